@@ -109,7 +109,7 @@ def _read_file(path: Path, caps: Caps) -> Network:
     if is_workbook(path):
         return _read_workbook(path, caps)
     if suffix == ".json":
-        return read_net(json_tables(path), caps)
+        return read_net(json_tables(path, caps), caps)
     refuse_foreign([path])
     if suffix in TABLE_SUFFIXES:
         if path.resolve() in pypsa_files(path.resolve().parent):

@@ -53,5 +53,5 @@ def _read(source: object, caps: Caps) -> Case:
         raise InputError("generator costs are not read from this kind of file", path, mend=_FORMATS)
     caps.check_file(path)
     if path.suffix.lower() == ".json":
-        return read_pandapower_case(json_tables(path), caps)
+        return read_pandapower_case(json_tables(path, caps), caps)
     return read_matpower_case(path, caps)

@@ -242,7 +242,15 @@ def parse_numbers(cells: list[str], decimal: str) -> tuple[Floats, Bools]:
     return np.array(numbers, float), np.array([number is None for number in numbers], bool)
 
 
+def uncomputed(table: Columns, row: int, column: int) -> InputError:
+    cause = f"{table.column(column)[row][:40]!r} is a formula that was never computed"
+    mend = "Have Excel or LibreOffice recalculate and save the file, or write the value"
+    return InputError(cause, table.file, table.place(row, column), mend)
+
+
 def not_a_number(table: Columns, row: int, column: int, decimal: str) -> InputError:
+    if table.column(column)[row].startswith("="):
+        return uncomputed(table, row, column)
     cause = f"{table.column(column)[row][:40]!r} is not a number"
     mend = f"Write a plain number, with {decimal!r} as the decimal mark throughout"
     return InputError(cause, table.file, table.place(row, column), mend)

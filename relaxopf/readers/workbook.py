@@ -6,21 +6,25 @@ import csv
 import datetime
 import io
 import os
+import posixpath
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import fromstring
 
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
+from relaxopf.readers.sheet import Row, read_markup, with_formulas, with_merged, with_per_cent
 from relaxopf.readers.text import read_bytes
 from relaxopf.workers.process import is_undisturbed
 
 _WITH_SHEET = re.compile(r"(.*?\.xls[xm])#(.*)", re.IGNORECASE | re.DOTALL)
-_UNCOMPUTED = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>')
+_PER_CENT_FORMAT = re.compile(rb"""numFmtId=["'](?:9|10)["']|%|\0""")
+_FILLED_ROW = re.compile(rb"</(?:\w+:)?(?:v|is)>\s*</(?:\w+:)?c>(?:\s*<(?:\w+:)?c [^>]*/>)*+\s*</(?:\w+:)?row>")
 _LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 _LAST_ROW = 1_048_576
 _SAVE_AGAIN = "Save it from Excel as .xlsx without a password, or as CSV"
@@ -42,8 +46,20 @@ def is_workbook(source: str | os.PathLike[str]) -> bool:
 def sheet_names(source: str | os.PathLike[str], *, caps: Caps = _DEFAULT_CAPS) -> list[str]:
     """The sheets of a workbook that is within the size limit, also once it is expanded."""
     path = split_sheet(source)[0]
-    with _opened(_checked(path, caps)[0], path, values=True) as book:
-        return [sheet.title for sheet in book.worksheets]
+    with _archive(_checked(path, caps), path) as archive:
+        return list(_contents(archive)[0])
+
+
+def count_sheet_rows(source: str | os.PathLike[str], caps: Caps) -> int:
+    """About how many rows below a header hold something, without parsing them. 0 for an unknown sheet."""
+    path, name = split_sheet(source)
+    with _archive(_checked(path, caps), path) as archive:
+        parts = [
+            part
+            for title, part in _contents(archive)[0].items()
+            if name is None or title.strip().casefold() == name.strip().casefold()
+        ]
+        return max((sum(1 for _ in _FILLED_ROW.finditer(archive.read(p))) - 1 for p in parts), default=0)
 
 
 def only_sheet_with(
@@ -53,11 +69,11 @@ def only_sheet_with(
     path, name = split_sheet(source)
     if name:
         return None
-    raw = _checked(path, caps)[0]
-    with _as_input_error(path), zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        if sum(bool(re.search(r"worksheets/[^/]+$", part)) for part in archive.namelist()) < 2:
+    raw = _checked(path, caps)
+    with _archive(raw, path) as archive:
+        if len(_contents(archive)[0]) < 2:
             return None
-    with _opened(raw, path, values=True) as book:
+    with _opened(raw, path) as book:
         tops = {sheet.title: sheet.iter_rows(max_row=60, values_only=True) for sheet in book.worksheets}
         texts = {
             title: {v for row in rows for v in row if isinstance(v, str)} for title, rows in tops.items()
@@ -66,7 +82,13 @@ def only_sheet_with(
     return found[0] if len(found) == 1 else None
 
 
-def sheet_text(source: str | os.PathLike[str], *, caps: Caps = _DEFAULT_CAPS, decimal: str = ".") -> str:
+def sheet_text(
+    source: str | os.PathLike[str],
+    *,
+    caps: Caps = _DEFAULT_CAPS,
+    decimal: str = ".",
+    notes: list[str] | None = None,
+) -> str:
     """A sheet as comma-separated text, in which line ``n`` is row ``n``.
 
     The sheet's name may be left out where only one holds anything. Dates are written as in ISO 8601, and
@@ -74,34 +96,44 @@ def sheet_text(source: str | os.PathLike[str], *, caps: Caps = _DEFAULT_CAPS, de
     """
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    for row in sheet_rows(source, caps=caps):
+    for row in sheet_rows(source, caps=caps, notes=notes):
         writer.writerow([_spelt(value, decimal) for value in row])
     return text.getvalue()
 
 
-def sheet_rows(source: str | os.PathLike[str], *, caps: Caps = _DEFAULT_CAPS) -> Iterator[tuple[Any, ...]]:
-    """A sheet's rows from the first, as Python values with None for an empty cell. Their lengths differ."""
+def sheet_rows(
+    source: str | os.PathLike[str],
+    *,
+    caps: Caps = _DEFAULT_CAPS,
+    per_cent: str = "%",
+    notes: list[str] | None = None,
+) -> Iterator[Row]:
+    """A sheet's rows from the first, as Python values with None for an empty cell. Their lengths differ.
+
+    ``per_cent`` is what marks the heading of a column in per cent.
+    """
     path, name = split_sheet(source)
-    raw, has_uncomputed = _checked(path, caps)
-    with _opened(raw, path, values=True) as book:
+    raw, remarks = _checked(path, caps), list[str]()
+    with _archive(raw, path) as archive, _opened(raw, path) as book:
         sheet = _chosen(book.worksheets, name, path)
-        if not has_uncomputed:
-            yield from _rows(sheet, path, caps)
-            return
-        with _opened(raw, path, values=False) as formulas:
-            for row, written in zip(
-                _rows(sheet, path, caps), _rows(formulas[sheet.title], path, caps), strict=True
-            ):
-                yield tuple(
-                    formula if value is None else value for value, formula in zip(row, written, strict=True)
-                )
+        parts, recalculates = _contents(archive)
+        markup = read_markup(archive.read(parts[sheet.title]), recalculates)
+        styles = (archive.read(part) for part in archive.namelist() if part.endswith("styles.xml"))
+        if any(map(_PER_CENT_FORMAT.search, styles)):
+            rows = with_per_cent(sheet.iter_rows(), per_cent, remarks)
+        else:
+            rows = map(list, sheet.iter_rows(values_only=True))
+        rows = with_merged(with_formulas(rows, markup.uncomputed), markup.merged, remarks)
+        yield from _within_limits(rows, path, caps)
+    if notes is not None:
+        notes += [f"{path.name}#{sheet.title}: {remark}" for remark in remarks]
 
 
-def _checked(path: Path, caps: Caps) -> tuple[bytes, bool]:
-    """The file, and whether some formula lacks its result. No part is unpacked beyond its stated size."""
+def _checked(path: Path, caps: Caps) -> bytes:
+    """The file. No part is unpacked beyond its stated size."""
     caps.check_file(path)
-    raw, uncomputed = read_bytes(path), False
-    with _as_input_error(path), zipfile.ZipFile(io.BytesIO(raw)) as archive:
+    raw = read_bytes(path)
+    with _archive(raw, path) as archive:
         _check_expanded(sum(part.file_size for part in archive.infolist()), path, caps)
         for part in archive.infolist():
             if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
@@ -110,8 +142,36 @@ def _checked(path: Path, caps: Caps) -> tuple[bytes, bool]:
                 content = stream.read(part.file_size + 1)
             if b"<!ENTITY" in content and not part.filename.endswith(".svg"):
                 raise ValueError("it defines XML entities, which can expand without limit")
-            uncomputed |= b"</f>" in content and bool(_UNCOMPUTED.search(content))
-    return raw, uncomputed
+    return raw
+
+
+@contextmanager
+def _archive(raw: bytes, path: Path) -> Iterator[zipfile.ZipFile]:
+    with _as_input_error(path), zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        yield archive
+
+
+def _contents(archive: zipfile.ZipFile) -> tuple[dict[str, str], bool]:
+    """The part that holds each worksheet, by title, and whether formulas are to be computed on opening."""
+
+    def related(part: str, kind: str) -> dict[str, str]:
+        folder, name = posixpath.split(part)
+        links = fromstring(archive.read(posixpath.join(folder, "_rels", f"{name}.rels")))
+        return {
+            link.attrib["Id"]: posixpath.normpath(posixpath.join(folder, link.attrib["Target"])).lstrip("/")
+            for link in links
+            if link.attrib["Type"].endswith(kind)
+        }
+
+    (main,) = related("", "/officeDocument").values()
+    book, parts = fromstring(archive.read(main)), related(main, "/worksheet")
+    sheets = {
+        sheet.attrib["name"]: parts[link]
+        for sheet in book.iterfind("{*}sheets/{*}sheet")
+        for key, link in sheet.items()
+        if key.endswith("}id") and link in parts
+    }
+    return sheets, any(calc.get("fullCalcOnLoad") in ("1", "true") for calc in book.iterfind("{*}calcPr"))
 
 
 def _check_expanded(size: int, path: Path, caps: Caps) -> None:
@@ -134,11 +194,11 @@ def _as_input_error(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _opened(raw: bytes, path: Path, *, values: bool) -> Iterator[Any]:
+def _opened(raw: bytes, path: Path) -> Iterator[Any]:
     from openpyxl import load_workbook
 
-    options = {"read_only": True, "data_only": values, "keep_links": False}
-    # openpyxl warns of styles, which are not read here. The filters are shared with the caller's threads.
+    options = {"read_only": True, "data_only": True, "keep_links": False}
+    # openpyxl warns of styles that do not matter here. The filters are shared with the caller's threads.
     quiet = warnings.catch_warnings(action="ignore", category=UserWarning)
     with _as_input_error(path), quiet if is_undisturbed() else nullcontext():
         book = load_workbook(io.BytesIO(raw), **options)
@@ -166,16 +226,16 @@ def _holds_anything(sheet: Any) -> bool:
     return any(row.count(None) < len(row) for row in sheet.iter_rows(max_row=1000, values_only=True))
 
 
-def _rows(sheet: Any, path: Path, caps: Caps) -> Iterator[tuple[Any, ...]]:
+def _within_limits(rows: Iterable[Row], path: Path, caps: Caps) -> Iterator[Row]:
     """A far cell, or one long text that many cells share, makes a sheet much larger than its file."""
     size, most = 0, caps.file_mb * 1e6
-    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+    for number, row in enumerate(rows, 1):
         size += len(row) + sum([len(value) for value in row if isinstance(value, str)])
         if size > most:
             _check_expanded(size, path, caps)
         if number > _LAST_ROW:
             raise ValueError(f"it has more than {_LAST_ROW:,} rows")
-        yield tuple(row)
+        yield row
 
 
 def _spelt(value: Any, decimal: str) -> str:

@@ -4,6 +4,7 @@ import zipfile
 
 import openpyxl
 import pytest
+from openpyxl.xml.constants import SHEET_MAIN_NS
 
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
@@ -90,3 +91,61 @@ def test_damaged_workbooks_give_their_text_or_a_message(tmp_path):
             assert sheet_text(path) == "1,a\n"
         except InputError as error:
             assert error.file and error.mend
+
+
+def edited(path, rows, merged=(), formats=None):
+    book = openpyxl.load_workbook(save(path, Data=rows))
+    for area in merged:
+        book.active.merge_cells(area)
+    for cell, number_format in (formats or {}).items():
+        book.active[cell].number_format = number_format
+    book.save(path)
+    return path
+
+
+def test_merged_values_fill_rows_of_data_but_not_titles_or_headings(tmp_path):
+    rows = [["Title"], ["bus", "p", "q", "state"], [None, "kW", "kvar"], [1, 40, 20, "open"], [2, None, 5]]
+    rows += [["c", 7], [4, 1, 1, "x"], []]
+    merged = ["A1:D1", "A2:A3", "B4:B5", "D4:D6", "B6:C6", "A7:A8", "B7:B8", "C7:C8", "D7:D8"]
+    notes = []
+    text = sheet_text(edited(tmp_path / "b.xlsx", rows, merged), notes=notes)
+    assert [line.rstrip(",") for line in text.splitlines()][:7] == [
+        "Title",
+        "bus,p,q,state",
+        ",kW,kvar",
+        "1,40,20,open",
+        "2,40,5,open",
+        "c,7,7,open",
+        "4,1,1,x",
+    ]
+    assert text.count("4,1,1") == 1 and "B4:B5" in notes[0]
+
+
+@pytest.mark.parametrize(
+    ("cell", "recalculates", "shown"),
+    [
+        ('<c r="B1"><f>A1</f><v>0</v></c>', True, "=A1"),
+        ('<c r="B1"><f>A1</f><v>0</v></c>', False, "0"),
+        ('<c r="B1" t="str"><f>A1</f><v/></c>', True, "=A1"),
+        ('<c r="B1" t="str"><f>A1</f><v/></c>', False, ""),
+        ('<c r="B1" t="str"><f>A1</f></c>', False, "=A1"),
+        ("<c>\n <f>A1</f>\n <v></v>\n</c>", False, "=A1"),
+        (f'<x:c xmlns:x="{SHEET_MAIN_NS}" r="B1"><x:f>A1</x:f></x:c>', False, "=A1"),
+        ('<c r="B1"><f t="shared" si="0"/></c>', False, "="),
+        ('<c r="B1"><f t="array" ref="B1:C1">A1</f><v>0</v></c><c r="C1"><v>0</v></c>', True, "=A1,=A1"),
+    ],
+)
+def test_every_spelling_of_a_formula(tmp_path, cell, recalculates, shown):
+    book = openpyxl.Workbook()
+    book.active.append([2])
+    book.calculation.fullCalcOnLoad = recalculates
+    book.save(tmp_path / "b.xlsx")
+    path = rewrite(tmp_path / "b.xlsx", lambda xml: xml.replace(b"</row>", f"{cell}</row>".encode()))
+    assert sheet_text(path) == f"2,{shown}\n"
+
+
+def test_per_cent_is_read_in_the_unit_of_its_heading(tmp_path):
+    rows = [["At 50% of the peak"], ["pf", "Load (%)", "Load", "Typed (%)"], [None, None, "%"]]
+    formats = {"A4": "0%", "B4": "0.0%", "C4": "0.00%", "D4": '0"%"'}
+    path = edited(tmp_path / "b.xlsx", [*rows, [0.9, 0.57, 1, 95]], formats=formats)
+    assert sheet_text(path).splitlines()[-1] == "0.9,57,100,95"

@@ -15,9 +15,10 @@ from typing import Any
 
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
+from relaxopf.readers.counts import check_rows
 from relaxopf.readers.element import Element
 from relaxopf.readers.text import read_text
-from relaxopf.readers.workbook import sheet_names, sheet_rows
+from relaxopf.readers.workbook import count_sheet_rows, sheet_names, sheet_rows
 
 __all__ = [
     "Element",
@@ -67,7 +68,7 @@ def live_tables(net: Mapping[str, Any]) -> Tables:
     return _tables(str(net.get("name") or "pandapower net"), frames, net)
 
 
-def json_tables(path: Path) -> Tables:
+def json_tables(path: Path, caps: Caps) -> Tables:
     text = read_text(path, notes=[])  # only an element's name can depend on the code page
     try:
         net = _parsed(json.loads(text))
@@ -79,6 +80,8 @@ def json_tables(path: Path) -> Tables:
         raise InputError("it is damaged", path, mend=_SAVE_AGAIN) from None
     if not isinstance(net, dict) or not _is_frame(net.get("bus")) or "sn_kva" in net:
         raise InputError("this is not a net of pandapower 2 or later", path, mend=_SAVE_AGAIN)
+    if isinstance(rows := net["bus"].get("_object"), str):
+        check_rows(rows.count("],[") + 1, True, caps, path)
     frames, plain = {}, {}
     for key, value in _entries(net):
         try:
@@ -101,6 +104,7 @@ def is_export(sheets: list[str]) -> bool:
 
 
 def excel_tables(path: Path, caps: Caps) -> Tables:
+    check_rows(count_sheet_rows(f"{path}#bus", caps), True, caps, path)
     frames = {
         name: _sheet(path, name, caps)
         for name in sheet_names(path, caps=caps)
@@ -116,8 +120,8 @@ def excel_tables(path: Path, caps: Caps) -> Tables:
 
 def _sheet(path: Path, name: str, caps: Caps) -> dict[str, Any]:
     """The first row names the columns, and the first column holds the index."""
-    rows = [row for row in sheet_rows(f"{path}#{name}", caps=caps) if row.count(None) < len(row)]
-    header, *body = rows or [(None,)]
+    shown = sheet_rows(f"{path}#{name}", caps=caps, per_cent="percent")
+    header, *body = [row for row in shown if row.count(None) < len(row)] or [[None]]
     columns = [str(cell).strip() for cell in header[1:] if cell is not None]
     if None in header[1 : 1 + len(columns)] or header[0] in ("name", "bus", "in_service"):
         cause = "the first row does not name the columns, or the first column is not the index"
