@@ -2,15 +2,18 @@
 
 import json
 import shutil
+import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.model.powerflow import base_flow
 from relaxopf.readers import network_files, read_network
 from relaxopf.study.load import load_study
+from relaxopf.study.starter import starter_study
 
 RECORDED = Path(__file__).with_name("pypsa")
 PRICES = {"active_per_mwh": 50, "reactive_per_mvarh": 0}
@@ -97,3 +100,44 @@ def test_a_link_is_refused_unless_it_is_off(folder):
         read_network(folder)
     edit(folder / "links.csv", "True", "False")
     assert read_network(folder).size == 11
+
+
+def write_folder(folder, **files):
+    files = {
+        "buses": "name,v_nom\na,11\nb,11\nc,11\n",
+        "lines": "name,bus0,bus1,x,r\nab,a,b,0.32,0.45\nbc,b,c,0.75,1.10\n",
+    } | files
+    for name, text in files.items():
+        (folder / f"{name}.csv").write_text(text)
+    return folder
+
+
+@pytest.mark.parametrize("must_run", [False, True])
+def test_availability_in_the_first_snapshot_is_no_rating(tmp_path, must_run):
+    shares = ",wind,solar\n0,0.1,0\n1,0.95,0.9\n"
+    series = {f"generators-p_{side}_pu": shares for side in ("max", "min")[: 1 + must_run]}
+    units = "name,bus,control,p_nom\ngrid,a,Slack,20\nwind,b,PQ,8\nsolar,c,PQ,3\n"
+    text, notes = starter_study(str(write_folder(tmp_path, generators=units, **series)), tmp_path, Caps())
+    assert [station["rated_mw"] for station in tomllib.loads(text)["stations"]] == [8, 3]
+    assert not any("set rated_mw" in note for note in notes)
+
+
+def test_a_grid_of_ding0_has_its_loads_and_its_substation(tmp_path):
+    write_folder(
+        tmp_path,
+        generators="name,bus,control,p_nom\nchp,c,PQ,0.6\n",
+        loads="name,bus,peak_load,annual_consumption\nfarm,b,0.8,900\n",
+        transformers_hvmv="name,bus0,bus1,x,r,s_nom\nT1,primary,a,,,40\nT2,primary,a,,,40\n",
+        switches="name,bus_closed,bus_open\ns,b,c\n",
+    )
+    network = read_network(tmp_path)
+    assert network.buses.load_p_mw.tolist() == [0, 0.8, 0]
+    assert network.buses.id[network.slacks.bus].tolist() == ["a"]
+    assert len(network.generators.name) == 1
+    for word in ("peak_load", "transformers_hvmv.csv", "switches.csv"):
+        assert any(word in note for note in network.notes)
+
+
+def test_loads_in_an_unknown_column_are_not_taken_as_zero(tmp_path):
+    with pytest.raises(InputError, match=r"loads\.csv: no load has a p_set, and 'demand'"):
+        read_network(write_folder(tmp_path, loads="name,bus,demand\nfarm,b,0.8\n"))

@@ -11,10 +11,13 @@ from typing import Any
 import numpy as np
 
 from relaxopf import data
+from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.readers.assemble import some
+from relaxopf.readers.counts import check_rows, count_rows
 from relaxopf.readers.element import Element
 from relaxopf.readers.foreign import first_characters
+from relaxopf.readers.tables.cells import is_number
 from relaxopf.readers.tables.folder import listing
 from relaxopf.readers.text import TextTable, read_numbers, read_text, split_table
 
@@ -28,8 +31,9 @@ _COMPONENTS = {
     "generators": ("generator", _SOURCE),
     "storage_units": ("storage_unit", _SOURCE),
     "stores": ("store", "p_set q_set sign"),
-    "loads": ("load", "p_set q_set sign"),
+    "loads": ("load", "p_set q_set sign peak_load"),
     "shunt_impedances": ("shunt_impedance", "g b"),
+    "transformers_hvmv": ("transformer", ""),  # ding0's, as is peak_load
     "links": ("link", ""),
     "processes": ("process", ""),
     "line_types": ("line_type", "f_nom r_per_length x_per_length c_per_length"),
@@ -39,9 +43,12 @@ _COMPONENTS = {
     ),
 }
 _EXPECTED = {"buses": "v_nom", "lines": "r x", "transformers": "r x tap_ratio", "loads": "p_set q_set"}
+_WIDEST = {"p_max_pu": (max, 1.0), "p_min_pu": (min, 0.0)}
 _FLAGS = ("active", "s_nom_extendable")
 _TRUTH = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
 _INDEX = ("name", "", *(kind.replace("_", "") for kind, _ in _COMPONENTS.values()))
+_LOAD_ATTRIBUTES = (*_INDEX, "bus", "carrier", "type", "q_set", "sign", "active")
+_AT_A_BUS = re.compile(r"[^\r\n]*\bbus(?![a-z])", re.IGNORECASE)
 _MARK = re.compile(r"\bbus[ _]?0\b.*\bbus[ _]?1\b|\bbus[ _]?1\b.*\bbus[ _]?0\b", re.IGNORECASE)
 
 
@@ -66,9 +73,12 @@ def _is_used(component: str, attribute: str) -> bool:
     return component in _COMPONENTS and attribute in ("", *_COMPONENTS[component][1].split())
 
 
-def read_components(folder: Path, notes: list[str]) -> dict[str, list[Element]]:
+def read_components(folder: Path, caps: Caps, notes: list[str]) -> dict[str, list[Element]]:
     """Every component by the name of its file. PyPSA's standard types come before the folder's own."""
     files = {path.stem.lower(): path for path in pypsa_files(folder)}
+    for name in ("buses", "lines", "transformers"):
+        if name in files:
+            check_rows(count_rows(read_text(files[name], notes=[])), name == "buses", caps, files[name])
     found = {name: _static(files[name], name, notes) if name in files else [] for name in _COMPONENTS}
     for name in ("line_types", "transformer_types"):
         found[name] = _static(data.FOLDER / f"pypsa_{name}.csv", name, notes) + found[name]
@@ -77,7 +87,12 @@ def read_components(folder: Path, notes: list[str]) -> dict[str, list[Element]]:
         name, _, attribute = stem.partition("-")
         if attribute:
             first, snapshots = _first_snapshot(path, found[name], notes)
-            varying += [path.name] if snapshots > 1 else []
+            if attribute in _WIDEST:  # what is available at one time is no rating
+                widest, whole = _WIDEST[attribute]
+                first = {unit: widest(share, whole) for unit, share in first.items()}
+                notes.append(f"{path.name} is availability, which is not used; the ratings are p_nom")
+            elif snapshots > 1:
+                varying.append(path.name)
             found[name] = [
                 replace(e, cells={**e.cells, attribute: first[e.text("name")]})
                 if e.text("name") in first
@@ -86,7 +101,27 @@ def read_components(folder: Path, notes: list[str]) -> dict[str, list[Element]]:
             ]
     if varying:
         notes.append(f"only the first snapshot is read of {some(varying)}")
-    return found
+    others = (path for path in listing(folder) if path.suffix.lower() == ".csv" and "-" not in path.stem)
+    if unread := [p.name for p in others if p not in files.values() and _AT_A_BUS.match(first_characters(p))]:
+        notes.append(f"not read, as PyPSA has no such components: {some(unread)}")
+    return found | {"loads": _with_power(found["loads"], notes)}
+
+
+def _with_power(loads: list[Element], notes: list[str]) -> list[Element]:
+    """A load without ``p_set`` draws its ``peak_load``. No other column of numbers may pass for no load."""
+    peaks = [load.get("p_set") is None and load.get("peak_load") is not None for load in loads]
+    if any(peaks):
+        notes.append("loads.csv: peak_load is read as the load in MW, all at once, where there is no p_set")
+    elif all(load.get("p_set") is None for load in loads):
+        for load in loads:
+            for key in load.cells:
+                if key not in _LOAD_ATTRIBUTES and is_number(load.text(key)):
+                    cause = f"no load has a p_set, and {key!r} is no attribute of PyPSA"
+                    raise InputError(cause, load.file, mend="Give the loads in MW in a column p_set")
+    return [
+        replace(load, cells={**load.cells, "p_set": load.get("peak_load")}) if peak else load
+        for load, peak in zip(loads, peaks, strict=True)
+    ]
 
 
 def _key(heading: str) -> str:

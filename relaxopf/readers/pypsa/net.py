@@ -46,7 +46,7 @@ class _Net:
 
 def read_pypsa(folder: Path, caps: Caps) -> Network:
     notes: list[str] = []
-    components = read_components(folder, notes)
+    components = read_components(folder, caps, notes)
     net = _Net(components, {bus.text("name"): at for at, bus in enumerate(components["buses"])})
     caps.check("buses", len(net.position), folder)
     _refuse_unmodelled(net, folder, notes)
@@ -135,17 +135,29 @@ def _set_point(net: _Net, bus: int) -> float:
 
 
 def _slacks(net: _Net, branches: Branches, notes: list[str]) -> Slacks:
-    """In each island the first slack generator, or else the first generator; with none, the first bus."""
+    """In each island the first slack generator, or else ding0's substation, or else the first generator."""
     island = islands(len(net.position), branches.from_bus, branches.to_bus)
     leading: dict[int, Element] = {}
     for generator in sorted(net.active("generators"), key=lambda generator: _control(generator) != "Slack"):
         leading.setdefault(island[net.bus(generator)], generator)
-    names, buses = [slack.label for slack in leading.values()], [net.bus(slack) for slack in leading.values()]
+    stations: dict[int, str] = {}
+    for trafo in net.active("transformers_hvmv"):
+        bus = net.bus(trafo, "bus1")
+        if island[bus] not in leading or _control(leading[island[bus]]) != "Slack":
+            leading.pop(island[bus], None)
+            stations[bus] = trafo.text("bus1")
+    if stations:
+        notes.append(
+            f"the slack is {some(stations.values())}, bus1 of transformers_hvmv.csv; "
+            "those transformers are not modelled"
+        )
+    names = [slack.label for slack in leading.values()] + [f"slack {name}" for name in stations.values()]
+    buses = [*map(net.bus, leading.values()), *stations]
     if assumed := [slack.label for slack in leading.values() if _control(slack) != "Slack"]:
         notes.append(
             f"no generator has the control Slack, so as in PyPSA the first is the slack: {some(assumed)}"
         )
-    if not leading:
+    if not buses:
         names, buses = [f"slack {next(iter(net.position))}"], [0]
         notes.append(
             f"there is no generator, so as in PyPSA the first bus, {next(iter(net.position))}, is the slack"
