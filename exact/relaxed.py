@@ -11,6 +11,7 @@ import numpy as np
 
 from relaxopf.model.arrays import Floats, join
 from relaxopf.model.branchflow import branch_flow
+from relaxopf.model.deadline import Deadline, OutOfTime
 from relaxopf.model.problem import Problem
 from relaxopf.proof.bounds import whole_region
 from relaxopf.proof.duality import upper_bound
@@ -28,6 +29,9 @@ from relaxopf.workers.work import Work
 _NOTABLE_LOSS_MW = 1e-5
 _CHUNK_ROWS = 8
 
+_RowSolver = Callable[[Problem, Rows, int, Deadline], RowDuals]
+"""Fills in one of the rows."""
+
 
 @dataclass(frozen=True, eq=False)
 class ModelRows:
@@ -41,27 +45,31 @@ class ModelRows:
 def relaxed_answers(problem: Problem, wind_mw: Floats, settings: Settings, work: Work) -> Table:
     """A row that the model does not solve stays ``unknown``."""
     if settings.model is None:
-        rows = _in_chunks(partial(_compiled_rows, problem), problem, wind_mw, work).rows
-        rows.note[rows.status == "unknown"] = "Clarabel found no solution of the relaxation"
+        rows = _in_chunks(_compiled_row, problem, wind_mw, settings.time_limit_s, work).rows
+        rows.note[(rows.status == "unknown") & (rows.note == "")] = (
+            "Clarabel found no solution of the relaxation"
+        )
         return Table(problem, settings, rows)
-    found = model_rows(BUILT_IN[settings.model], problem, wind_mw, work)
+    found = model_rows(BUILT_IN[settings.model], problem, wind_mw, settings.time_limit_s, work)
     solved = found.rows.status == "relaxed"
     found.rows.status[~solved], found.rows.proof[:] = "unknown", "none"  # no row is certified
     duals = tuple(own if kept else () for own, kept in zip(found.duals, solved, strict=True))
     return Table(problem, settings, found.rows, duals=duals)
 
 
-def model_rows(model: Model, problem: Problem, wind_mw: Floats, work: Work) -> ModelRows:
+def model_rows(model: Model, problem: Problem, wind_mw: Floats, time_limit_s: float, work: Work) -> ModelRows:
     model.require(problem.feeder)
     here = replace(work, workers=1, scheduler=None)  # a user's function may not survive the way to a worker
-    return _in_chunks(partial(_model_rows, model, problem), problem, wind_mw, here if model.cuts else work)
+    return _in_chunks(
+        partial(_model_row, model), problem, wind_mw, time_limit_s, here if model.cuts else work
+    )
 
 
 def _in_chunks(
-    task: Callable[[Floats], ModelRows], problem: Problem, wind_mw: Floats, work: Work
+    answer: _RowSolver, problem: Problem, wind_mw: Floats, time_limit_s: float, work: Work
 ) -> ModelRows:
     chunks, done = np.array_split(wind_mw, -(-len(wind_mw) // _CHUNK_ROWS)), {}
-    for index, part in work.run(task, chunks):
+    for index, part in work.run(partial(_chunk, answer, problem, time_limit_s), chunks):
         done[index] = _unsolved(problem, chunks[index]) if isinstance(part, TaskFailed) else part
         work.tell(sum(len(part.seconds) for part in done.values()), len(wind_mw))
     parts = [done[index] for index in range(len(chunks))]
@@ -74,21 +82,22 @@ def _unsolved(problem: Problem, wind_mw: Floats) -> ModelRows:
     return ModelRows(rows, ((),) * len(wind_mw), np.full(len(wind_mw), np.nan))
 
 
-def _model_rows(model: Model, problem: Problem, wind_mw: Floats) -> ModelRows:
-    found, duals = _unsolved(problem, wind_mw), []
+def _chunk(answer: _RowSolver, problem: Problem, time_limit_s: float, wind_mw: Floats) -> ModelRows:
+    """The rows pool their time."""
+    found, duals, deadline = _unsolved(problem, wind_mw), [], Deadline.after(time_limit_s * len(wind_mw))
     for row in range(len(wind_mw)):
         began = time.perf_counter()
         try:
-            duals.append(_answer_row(model, problem, found.rows, row))
-        except CutError as error:
+            duals.append(answer(problem, found.rows, row, deadline))
+        except (CutError, OutOfTime) as error:
             duals.append(())
             found.rows.note[row] = str(error)
         found.seconds[row] = time.perf_counter() - began
     return replace(found, duals=tuple(duals))
 
 
-def _answer_row(model: Model, problem: Problem, rows: Rows, row: int) -> RowDuals:
-    answer = solve_model(model, problem, rows.wind_mw[row])
+def _model_row(model: Model, problem: Problem, rows: Rows, row: int, deadline: Deadline) -> RowDuals:
+    answer = solve_model(model, problem, rows.wind_mw[row], deadline)
     bound = answer.bound
     if bound < np.inf and (answer.x is not None or bound == -np.inf):
         rows.proof[row] = "checked"
@@ -104,14 +113,13 @@ def _answer_row(model: Model, problem: Problem, rows: Rows, row: int) -> RowDual
     return answer.duals if rows.proof[row] == "checked" else ()
 
 
-def _compiled_rows(problem: Problem, wind_mw: Floats) -> ModelRows:
+def _compiled_row(problem: Problem, rows: Rows, row: int, deadline: Deadline) -> RowDuals:
     """``soc`` in its fast form, which keeps no dual vectors."""
-    found = _unsolved(problem, wind_mw)
-    for row, wind in enumerate(wind_mw):
-        answer = relax_over_taps(problem, wind)
-        if best := answer.best:
-            _fill(problem, found.rows, row, best.x, answer.tap, best.objective, _bound(problem, wind, answer))
-    return found
+    answer = relax_over_taps(problem, rows.wind_mw[row], deadline)
+    if best := answer.best:
+        bound = _bound(problem, rows.wind_mw[row], answer)
+        _fill(problem, rows, row, best.x, answer.tap, best.objective, bound)
+    return ()
 
 
 def _fill(

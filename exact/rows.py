@@ -13,6 +13,7 @@ from relaxopf.exact.publish import publish
 from relaxopf.exact.solution import Solution, concatenate, is_open
 from relaxopf.exact.tree.search import search
 from relaxopf.model.arrays import Floats, Ints, put, take
+from relaxopf.model.deadline import TIME_LIMIT
 from relaxopf.model.problem import Problem
 from relaxopf.results.table import Settings, Table
 from relaxopf.workers.tasks import TaskFailed
@@ -86,7 +87,7 @@ def relaxed_table(problem: Problem, wind_mw: Floats, settings: Settings, work: W
 
     table = relaxed_answers(problem, wind_mw, settings, work)
     rows = table.rows
-    unsolved = np.flatnonzero(rows.status == "unknown")
+    unsolved = np.flatnonzero((rows.status == "unknown") & (rows.note != TIME_LIMIT))
     if len(unsolved):
         exact = replace(settings, method="auto")
         solution = find_solution(problem, wind_mw[unsolved], exact, replace(work, progress=None))

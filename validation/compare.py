@@ -39,7 +39,8 @@ def compare_models(models: Sequence[Model], exact: Table, work: Work) -> tuple[p
     lines, duals, count = [], {}, len(exact.rows.status)
     for done, model in enumerate(models):
         counting = partial(_tell, work, done * count, len(models) * count)
-        found = model_rows(model, exact.problem, exact.rows.wind_mw, replace(work, progress=counting))
+        limit_s, counted = exact.settings.time_limit_s, replace(work, progress=counting)
+        found = model_rows(model, exact.problem, exact.rows.wind_mw, limit_s, counted)
         lines.append(model_columns(model.name, found.rows, found.seconds, exact))
         if any(found.duals):
             duals[model.name] = found.duals

@@ -6,47 +6,33 @@ import os
 import re
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
 from tempfile import TemporaryFile
 
 from pyscipopt import Model
 
-from relaxopf.workers.process import SOLVER_THREAD, is_own_process
+from relaxopf.workers.process import is_own_process
+from relaxopf.workers.threads import interruptibly
 
 _WARNING = re.compile(rb"Cannot set \w+ tolerance to small value \S+ without GMP[^\n]*\n")
-_THREADS = 16
-_POLL_S = 0.1
 
 
-def optimize(scip: Model) -> BaseException | None:
+def optimize(scip: Model) -> Exception | None:
     """Search, and return what SCIP raised, if anything.
 
-    SCIP would catch Ctrl-C with a handler of its own. In another thread it needs none: the caller's
-    handler runs here, and if that raises, the search is stopped.
+    SCIP would catch Ctrl-C with a handler of its own. In another thread it needs none.
     """
+
+    def search() -> Exception | None:
+        try:
+            scip.optimizeNogil()
+        except Exception as error:
+            return error
+        return None
+
     scip.setParam("misc/catchctrlc", False)
     with without_chatter():
-        search = _threads().submit(scip.optimizeNogil)
-        try:
-            while not wait([search], _POLL_S).done:
-                pass
-        except BaseException:
-            while not (search.cancel() or wait([search], _POLL_S / 10).done):
-                scip.interruptSolve()
-            raise
-    return search.exception()
-
-
-@cache
-def _threads() -> ThreadPoolExecutor:
-    """A few that are kept: SCIP's derivatives have room for only so many threads in a process's life."""
-    return ThreadPoolExecutor(_THREADS, SOLVER_THREAD)
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_threads.cache_clear)
+        return interruptibly(search, scip.interruptSolve)
 
 
 @contextmanager

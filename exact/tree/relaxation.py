@@ -21,10 +21,15 @@ from relaxopf.proof.duality import dual_layout, w_box
 from relaxopf.proof.intervals import Interval
 from relaxopf.proof.loops import loop_cuts
 from relaxopf.proof.sweep import disc_excess
-from relaxopf.relaxations.panic import unless_panic
+from relaxopf.relaxations.solver import new_solver, unless_panic
 
 _ROOM = 1e-6  # of a row's scale: gives a box without width an interior, and so finite multipliers
 _LEAST_PRICE = 1e-4  # of the objective against a variable, both scaled to the box
+_OPTIONS: dict[str, Any] = {
+    **dict.fromkeys(("presolve_enable", "equilibrate_enable", "iterative_refinement_enable"), False),
+    "max_iter": 60,
+    "direct_solve_method": "qdldl",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,19 +204,12 @@ class Relaxation:
         if self._solver is not None:
             self._solver.update(q=cost)
             return self._solver.solve()
-        settings = clarabel.DefaultSettings()
-        settings.verbose = settings.presolve_enable = settings.equilibrate_enable = False
-        settings.iterative_refinement_enable, settings.max_iter, settings.max_threads = False, 60, 1
-        settings.direct_solve_method = "qdldl"
-        settings.tol_gap_abs = float(np.clip(tolerance, 1e-9, 2e-3))
-        settings.tol_feas = max(settings.tol_gap_abs / 100, 1e-9)
+        gap = float(np.clip(tolerance, 1e-9, 2e-3))
+        options = _OPTIONS | {"tol_gap_abs": gap, "tol_feas": max(gap / 100, 1e-9)}
         equations = self._place["y"].stop
         cones = [clarabel.ZeroConeT(equations), clarabel.NonnegativeConeT(self._linear - equations)]
         cones += [clarabel.SecondOrderConeT(4)] * ((len(self._sides) - self._linear) // 4)
-        no_squares = sparse.csc_array((len(cost), len(cost)))
-        self._solver = solver = clarabel.DefaultSolver(
-            no_squares, cost, self._matrix, self._sides, cones, settings
-        )
+        self._solver = solver = new_solver(cost, self._matrix, self._sides, cones, options)
         return solver.solve()
 
     def _vector(self, multipliers: Floats, weight: float) -> Floats:

@@ -11,6 +11,7 @@ import typer
 from relaxopf import __version__
 from relaxopf.cli import compare, day, init, judge, levels, opf, powerflow, report, run, solve, table, verify
 from relaxopf.cli.command import as_command
+from relaxopf.cli.interrupts import exit_soon_after_ctrl_c
 from relaxopf.cli.terminal import warn
 from relaxopf.workers.local import ONE_THREAD
 
@@ -34,6 +35,8 @@ _COMMANDS = (
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     os.environ.update(ONE_THREAD)  # the matrices are small, so BLAS threads only get in each other's way
+    if arguments is None:  # the process is the command's own
+        exit_soon_after_ctrl_c()
     app = typer.Typer(
         add_completion=False,
         no_args_is_help=True,

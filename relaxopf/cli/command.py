@@ -6,7 +6,6 @@ import inspect
 import io
 import logging
 import os
-import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -16,6 +15,7 @@ from typing import Any
 
 import typer
 
+from relaxopf.cli.interrupts import INTERRUPTED, lasting_interrupt
 from relaxopf.cli.options import CAPS
 from relaxopf.cli.terminal import warn
 from relaxopf.model.caps import Caps
@@ -24,7 +24,6 @@ from relaxopf.workers.process import own_process
 
 LONG_RUN_S = 15.0
 
-_REPEAT_INTERRUPT_S = 2.0
 _LONG_EXACT = (
     "the method exact lets SCIP solve every row as a second witness, which takes time. "
     "--method auto gives the same certificates, usually much sooner."
@@ -57,10 +56,10 @@ def _status(run: Callable[[], int]) -> int:
     status = 2
     example: tuple[str, ...] = ()
     try:
-        with own_process(), _lasting_interrupt(), _notes_shown(), _own_output():
+        with own_process(), lasting_interrupt(), _notes_shown(), _own_output():
             return run()
     except KeyboardInterrupt:
-        status, message = 130, "interrupted"
+        status, message = INTERRUPTED, "interrupted"
     except InputError as error:
         message, example = f"error: {error.message}", error.example
     except BrokenPipeError:
@@ -73,33 +72,6 @@ def _status(run: Callable[[], int]) -> int:
         for line in (message, *example):
             warn(line)
     return status
-
-
-@contextmanager
-def _lasting_interrupt() -> Iterator[None]:
-    """Repeat Ctrl-C until it arrives. A library that is being imported can swallow or disguise it."""
-    in_main = threading.current_thread() is threading.main_thread()
-    if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    repeats: list[threading.Timer] = []
-
-    def interrupt(*_: object) -> None:
-        repeats.append(threading.Timer(_REPEAT_INTERRUPT_S, signal.raise_signal, [signal.SIGINT]))
-        repeats[-1].start()
-        raise KeyboardInterrupt
-
-    signal.signal(signal.SIGINT, interrupt)
-    try:
-        yield
-    except Exception:
-        if repeats:
-            raise KeyboardInterrupt from None
-        raise
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        for repeat in repeats:
-            repeat.cancel()
 
 
 @contextmanager

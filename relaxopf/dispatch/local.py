@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,9 @@ from scipy import sparse
 from relaxopf.dispatch.checked.boxes import end_ratings_mva
 from relaxopf.dispatch.checked.point import STIFF_PU, Point, is_stiff
 from relaxopf.model.arrays import Floats, Ints
+from relaxopf.model.deadline import Deadline
 from relaxopf.model.economics import Case
+from relaxopf.workers.threads import interruptibly
 
 _CASADI = dict.fromkeys(("print_time", "show_eval_warnings", "calc_lam_p", "inputs_check"), False)
 _DERIVATIVES = {"jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}  # they take longer to build than a solve
@@ -28,6 +31,9 @@ _IPOPT = {
     "mu_strategy": "adaptive",
 }
 
+IPOPT_STOPPED = "User_Requested_Stop"
+"""Ipopt's status after its deadline."""
+
 _Limited = tuple[Any, Any, Any]  # an expression, its lower and its upper limit
 
 
@@ -38,6 +44,24 @@ class Local:
     point: Point
     price: Floats  # of a MWh at each bus, then of a Mvarh; NaN unless Ipopt converged
     status: str
+
+
+class _Stop(ca.Callback):
+    """Ipopt asks this after each iteration whether to stop. It takes none of the iterate."""
+
+    def __init__(self, deadline: Deadline) -> None:
+        super().__init__()
+        self.deadline, self.cancelled = deadline, threading.Event()
+        self.construct("stop", {})
+
+    def get_n_in(self) -> int:
+        return ca.nlpsol_n_out()
+
+    def get_sparsity_in(self, _: int) -> Any:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, _: Any) -> list[int]:
+        return [int(self.cancelled.is_set() or self.deadline.passed)]
 
 
 class LocalSolver:
@@ -71,8 +95,9 @@ class LocalSolver:
         cost += ca.dot(ca.DM(kinks.rise * base), beyond) if len(kinks.at) else 0
         self.problem, self.derivatives = {"x": x, "f": cost / money, "g": g}, dict[str, Any]()
 
-    def solve(self, start: Point, seconds: float) -> Local:
-        options: Any = _CASADI | self.derivatives | {"ipopt": _IPOPT | {"max_wall_time": min(seconds, 1e19)}}
+    def solve(self, start: Point, deadline: Deadline) -> Local:
+        stop = _Stop(deadline)
+        options: Any = _CASADI | self.derivatives | {"ipopt": _IPOPT, "iteration_callback": stop}
         solver = ca.nlpsol("opf", "ipopt", self.problem, options)
         self.derivatives = {key: solver.get_function(name) for key, name in _DERIVATIVES.items()}
         case, base = self.case, self.case.network.base_mva
@@ -82,10 +107,9 @@ class LocalSolver:
         )
         parts = start.v_pu, np.radians(start.angle_deg), start.output / base, current.real, current.imag
         limits = dict(zip(("lbx", "ubx", "lbg", "ubg"), (*self.x_limits, *self.g_limits), strict=True))
-        found = solver(x0=np.concatenate([*parts, beyond / base]), **limits)
+        x0 = np.concatenate([*parts, beyond / base])
+        found = interruptibly(lambda: solver(x0=x0, **limits), stop.cancelled.set)
         stats = solver.stats()
-        if stats["return_status"] == "NonIpopt_Exception_Thrown":  # how CasADi passes on Ctrl-C
-            raise KeyboardInterrupt
         v, angle, output, real, imaginary, _ = np.split(found["x"].full().ravel(), self.ends[:-1])
         price = found["lam_g"].full().ravel()[: 2 * len(v)] * self.money / base
         output = np.clip(output * base, case.outputs.lower, case.outputs.upper)

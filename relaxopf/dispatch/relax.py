@@ -10,6 +10,7 @@ from scipy import sparse
 
 from relaxopf.dispatch.checked.pairs import Pairs
 from relaxopf.model.arrays import Floats
+from relaxopf.model.deadline import Deadline
 from relaxopf.proof.affine import Affine, identity, stack
 from relaxopf.proof.cones import ConeProgram, in_dual_cones, lower_bound
 from relaxopf.proof.intervals import Interval
@@ -30,23 +31,29 @@ class Relaxed:
     status: str
 
 
-def relax(name: str, program: ConeProgram, pairs: Pairs, money: float, deadline: float) -> Relaxed:
-    """``money`` is a typical cost of one per unit of power, and ``deadline`` a ``time.monotonic``."""
-    idle = np.concatenate([[1.0], np.zeros(program.dual_size - 1)])  # its bound is that of the box alone
-    answers = _rounds(program, money, deadline)
-    duals = [idle, *(answer.dual for answer in answers)]
-    if "Solved" not in answers[0].status and max(lower_bound(program, dual) for dual in duals) < np.inf:
+def box_bound(name: str, program: ConeProgram, pairs: Pairs, status: str) -> Relaxed:
+    """What the variables' ranges alone prove."""
+    idle = np.eye(1, program.dual_size)[0]
+    return Relaxed(name, program, pairs, lower_bound(program, idle), idle, None, status)
+
+
+def relax(unsolved: Relaxed, money: float, deadline: Deadline, *, feasible: bool) -> Relaxed:
+    """``money`` is a typical cost of one per unit of power. A case that is known to be ``feasible`` is
+    spared the search for a proof that it is not."""
+    program = unsolved.program
+    if not (answers := _rounds(program, money, deadline)):
+        return unsolved
+    duals, first = [unsolved.dual, *(answer.dual for answer in answers)], answers[0]
+    if not feasible and "Solved" not in first.status and max(lower_bound(program, d) for d in duals) < np.inf:
         duals += [
             np.concatenate([[0.0], a.dual[1:]]) for a in _rounds(_least_shortage(program), 1.0, deadline)
         ]
     bounds = [lower_bound(program, dual) for dual in duals]
-    best, first = int(np.argmax(bounds)), answers[0]
-    return Relaxed(
-        name, program, pairs, bounds[best], duals[best], first.x if first.dual[0] else None, first.status
-    )
+    best, x = int(np.argmax(bounds)), first.x if first.dual[0] else None
+    return replace(unsolved, bound=bounds[best], dual=duals[best], x=x, status=first.status)
 
 
-def _rounds(program: ConeProgram, money: float, deadline: float) -> list[ConicAnswer]:
+def _rounds(program: ConeProgram, money: float, deadline: Deadline) -> list[ConicAnswer]:
     """Solve, and again with a tilted cost while the box takes a share of the bound.
 
     A branch without a tight rating has a vast box for its current, so a slope of -1e-9 that Clarabel leaves
@@ -58,15 +65,15 @@ def _rounds(program: ConeProgram, money: float, deadline: float) -> list[ConicAn
     scale[ell] = np.clip(np.sqrt(most), 1, 1e3)
     worthwhile = 3e-5 if any(b.kind == "semidefinite" for b in program.constraints.values()) else 1e-6
     answers: list[ConicAnswer] = []
-    while len(answers) < _ROUNDS:
+    while len(answers) < _ROUNDS and not deadline.passed:
         started = time.monotonic()
         tilted = replace(program, cost=program.cost - identity(len(tilt)).mapped(tilt[None]))
         conic = to_cvxpy(tilted, imposed=_imposed(program), scale=scale, cost_scale=money)
-        answers.append(answer := solve_conic(conic, {"time_limit": max(deadline - started, 1e-3)}))
+        answers.append(answer := solve_conic(conic, deadline=deadline))
         slope = _slope(program, answer.dual)[ell]
         loss = np.maximum(-slope, 0) * (most - answer.x[ell])
         enough = not loss.sum() > worthwhile * abs(answer.cost)
-        if enough or not answer.dual[0] or 2 * time.monotonic() - started > deadline:
+        if enough or not answer.dual[0] or time.monotonic() - started > deadline.seconds_left:
             break
         reward = 3 * -slope[loss > 0.01 * loss.max()].min()
         vast = (most > 10 * answer.x[ell]) & (reward * most > worthwhile * abs(answer.cost) / len(most))

@@ -6,7 +6,6 @@ bound, and unlike a floor on the cost they leave the branching something to go b
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +17,7 @@ from relaxopf.dispatch.lifting import lifted
 from relaxopf.dispatch.relax import Relaxed
 from relaxopf.exact.scip.running import optimize
 from relaxopf.model.arrays import Floats, Ints, Matrix
+from relaxopf.model.deadline import TIME_LIMIT, Deadline
 from relaxopf.model.economics import Case, output_costs
 from relaxopf.model.network import islands
 from relaxopf.proof.cones import Cones, in_dual_cones
@@ -42,7 +42,7 @@ class Searched:
 
 
 def search(
-    case: Case, relaxed: Relaxed, start: Point | None, gap: float, money: float, deadline: float
+    case: Case, relaxed: Relaxed, start: Point | None, gap: float, money: float, deadline: Deadline
 ) -> Searched:
     program, scip = relaxed.program, Model()
     scip.hideOutput()
@@ -50,6 +50,8 @@ def search(
     blocks = list(program.constraints.values())
     y = np.split(in_dual_cones(blocks, relaxed.dual[1:])[0], np.cumsum([len(b.rows) for b in blocks])[:-1])
     for name, block, multipliers in zip(program.constraints, blocks, y, strict=True):
+        if deadline.passed:
+            return Searched(np.nan, None, 0, "", TIME_LIMIT)
         _add_block(scip, x, block, multipliers, tight=name == "current")
     e, f = _add_voltages(scip, case, relaxed, x)
     cost = scip.addVar(lb=None, obj=1.0)
@@ -66,7 +68,7 @@ def search(
         warm_start = "accepted" if scip.checkSol(solution, printreason=False, original=True) else "rejected"
         scip.addSol(solution)
         scip.setHeuristics(SCIP_PARAMSETTING.FAST)
-    limits = {"limits/time": min(max(deadline - time.monotonic(), 1e-3), 1e19), "limits/gap": 0.9 * gap}
+    limits = {"limits/time": min(deadline.seconds_left, 1e19), "limits/gap": 0.9 * gap}
     scip.setParams(_PARAMETERS | limits)
     if (error := optimize(scip)) is not None:
         return Searched(np.nan, None, 0, warm_start, f"SCIP failed ({error})")
@@ -74,6 +76,7 @@ def search(
     best = np.array([scip.getVal(variable) for variable in x]) if scip.getNSols() else None
     status = scip.getStatus()
     stopped = "" if status in ("optimal", "gaplimit", "infeasible") else f"SCIP ended with {status}"
+    stopped = TIME_LIMIT if status == "timelimit" else stopped
     return Searched(
         np.inf if status == "infeasible" else bound, best, scip.getNTotalNodes(), warm_start, stopped
     )

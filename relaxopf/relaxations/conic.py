@@ -11,14 +11,14 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 from scipy import sparse
 
 from relaxopf.model.arrays import Floats, Matrix
+from relaxopf.model.deadline import NEVER, Deadline
 from relaxopf.proof.cones import ConeProgram, Cones, pack, unpack
 from relaxopf.proof.intervals import Interval
-from relaxopf.relaxations.panic import unless_panic
-
-_OPTIONS = {"max_threads": 1, "chordal_decomposition_enable": False}
+from relaxopf.relaxations.solver import STOPPED, new_solver, solved
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Conic:
 class ConicAnswer:
     """Clarabel's last iterate, however it ended. Only ``lower_bound(program, dual)`` proves anything."""
 
-    status: str  # Clarabel's: Solved, AlmostSolved, PrimalInfeasible, InsufficientProgress, MaxTime, ...
+    status: str  # Clarabel's: Solved, AlmostSolved, PrimalInfeasible, InsufficientProgress, STOPPED, ...
     x: Floats
     cost: float
     dual: Floats  # its weight is 0 where Clarabel found the program infeasible
@@ -85,18 +85,31 @@ def to_cvxpy(
 
 
 def solve_conic(
-    conic: Conic, options: Mapping[str, Any] | None = None, extra: Sequence[cp.Constraint] = ()
+    conic: Conic,
+    options: Mapping[str, Any] | None = None,
+    extra: Sequence[cp.Constraint] = (),
+    deadline: Deadline = NEVER,
 ) -> ConicAnswer:
     """Solve with Clarabel's ``options``. The dual vector leaves out the ``extra`` constraints."""
+
+    def nothing(status: str) -> ConicAnswer:
+        return ConicAnswer(status, np.zeros(len(conic.scale)), np.nan, np.eye(1, conic.program.dual_size)[0])
+
     problem = conic.problem
     if extra:
         problem = cp.Problem(problem.objective, [*problem.constraints, *extra])
-    settings = {**_OPTIONS, **(options or {})}
-    data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts=settings)
-    raw = unless_panic(lambda: chain.solve_via_data(problem, data, solver_opts=settings))
+    if deadline.passed:
+        return nothing(STOPPED)
+    data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
+    if deadline.passed:
+        return nothing(STOPPED)
+    cones, options = (
+        dims_to_solver_cones(data["dims"]),
+        {"chordal_decomposition_enable": False, **(options or {})},
+    )
+    raw = solved(lambda: new_solver(data["c"], data["A"], data["b"], cones, options, data.get("P")), deadline)
     if raw is None:
-        nothing = np.concatenate([[1.0], np.zeros(conic.program.dual_size - 1)])
-        return ConicAnswer("Panic", np.zeros(len(conic.scale)), np.nan, nothing)
+        return nothing("Panic")
 
     # CVXPY drops the iterate of a solve that ends badly, though it may prove a bound or infeasibility.
     kept = {name: getattr(raw, name) for name in ("x", "z", "s", "obj_val", "solve_time", "iterations")}

@@ -17,10 +17,11 @@ from scipy import sparse
 
 from relaxopf.model.arrays import Floats, Ints
 from relaxopf.model.branchflow import branch_flow, objective, right_side
+from relaxopf.model.deadline import NEVER, Deadline
 from relaxopf.model.problem import Feeder, Problem
 from relaxopf.proof.programs.soc import Scope, soc_program, typical_sizes
 from relaxopf.relaxations.model import Formulation, Model
-from relaxopf.relaxations.panic import unless_panic
+from relaxopf.relaxations.solver import new_solver, unless_panic
 
 # Tried in turn. Clarabel's default regularisation is as large as a short line's squared impedance.
 CLARABEL_OPTIONS: list[dict[str, float]] = [
@@ -61,15 +62,21 @@ def relax(problem: Problem, wind_mw: Floats, first_tap: int, last_tap: int) -> R
     return _compiled(problem.feeder).solve(problem, wind_mw, first_tap, last_tap)
 
 
-def relax_over_taps(problem: Problem, wind_mw: Floats) -> OverTaps:
+def relax_over_taps(problem: Problem, wind_mw: Floats, deadline: Deadline = NEVER) -> OverTaps:
+    """Raises ``OutOfTime`` in place of starting a cone solve after the deadline."""
+
+    def solve(first: int, last: int) -> Relaxed | None:
+        deadline.check()
+        return relax(problem, wind_mw, first, last)
+
     squares = problem.feeder.taps_pu**2
     first, last = problem.tap_range
-    free = relax(problem, wind_mw, first, last)
+    free = solve(first, last)
     if free is None or first == last:
         return OverTaps(free, first, first, [] if free is None else [free.dual])
     v0 = free.x[branch_flow(problem.feeder).at.v0]
     below = int(np.clip(np.searchsorted(squares, v0) - 1, 0, len(squares) - 2))
-    solved = {tap: found for tap in (below, below + 1) if (found := relax(problem, wind_mw, tap, tap))}
+    solved = {tap: found for tap in (below, below + 1) if (found := solve(tap, tap))}
     tap = max(solved, key=lambda tap: solved[tap].objective, default=0)
     return OverTaps(solved.get(tap), tap, below, [free.dual, *(found.dual for found in solved.values())])
 
@@ -110,7 +117,6 @@ class _Relaxation:
         self.rating_rows = np.split(self.places, cuts)[3].reshape(4, -1)
         self.unrated = sparse.csc_matrix(self.matrix[: self.rating_rows.min()])
         assert self.unrated.shape[0] + self.rating_rows.size == len(self.sides)  # their rows come last
-        self.no_squares = sparse.csc_matrix((model.at.size,) * 2)
 
     def _program(self, demand: Floats, most: Floats, v0: Floats, in_discs: Floats, in_wedges: Floats) -> Any:
         """The relaxation's constraints. The last two arguments are zero, but for finding their rows."""
@@ -175,11 +181,6 @@ class _Relaxation:
         return inaccurate
 
     def _run(self, matrix: Any, cost: Floats, sides: Floats, options: dict[str, float]) -> Any:
-        settings = clarabel.DefaultSettings()
-        for name, value in {"verbose": False, **options}.items():
-            setattr(settings, name, value)
         cones = [clarabel.ZeroConeT(self.dims.zero), clarabel.NonnegativeConeT(self.dims.nonneg)]
         cones += [clarabel.SecondOrderConeT(4)] * ((matrix.shape[0] - self.dims.zero - self.dims.nonneg) // 4)
-        return clarabel.DefaultSolver(
-            self.no_squares, cost, matrix, sides[: matrix.shape[0]], cones, settings
-        ).solve()
+        return new_solver(cost, matrix, sides[: matrix.shape[0]], cones, options).solve()

@@ -8,12 +8,14 @@ import numpy as np
 
 from relaxopf.model.arrays import Floats
 from relaxopf.model.branchflow import branch_flow
+from relaxopf.model.deadline import NEVER, TIME_LIMIT, Deadline, OutOfTime
 from relaxopf.model.problem import Problem
 from relaxopf.proof.programs.bound import RowDuals, TapDual, range_bound
 from relaxopf.proof.programs.soc import scope_of
 from relaxopf.relaxations import lindistflow, restricted, sdp, soc, soc_cuts
 from relaxopf.relaxations.conic import solve_conic
 from relaxopf.relaxations.model import Model
+from relaxopf.relaxations.solver import STOPPED
 
 BUILT_IN = {own.MODEL.name: own.MODEL for own in (soc, soc_cuts, sdp, lindistflow, restricted)}
 
@@ -50,8 +52,11 @@ class _Range:
     dual: TapDual
 
 
-def solve_model(model: Model, problem: Problem, wind_mw: Floats) -> Answer:
-    """Split the range of taps, depth first, until no part can beat the best single tap."""
+def solve_model(model: Model, problem: Problem, wind_mw: Floats, deadline: Deadline = NEVER) -> Answer:
+    """Split the range of taps, depth first, until no part can beat the best single tap.
+
+    Raises ``OutOfTime`` at the deadline: the best of some taps is not the model's answer.
+    """
     squares, at = problem.feeder.taps_pu**2, branch_flow(problem.feeder).at
     x, tap, best, undecided = None, 0, -np.inf, 0
     solved, waiting = [], [(*problem.tap_range, np.inf)]
@@ -63,7 +68,7 @@ def solve_model(model: Model, problem: Problem, wind_mw: Floats) -> Answer:
         first, last, hope = waiting.pop()
         if not beats(hope):
             continue
-        solved.append(found := _solve_range(model, problem, wind_mw, first, last))
+        solved.append(found := _solve_range(model, problem, wind_mw, first, last, deadline))
         if np.isnan(found.value):
             undecided, middle = undecided + (first == last), (first + last) // 2
             waiting += [(first, middle, hope), (middle + 1, last, hope)] if first < last else []
@@ -76,7 +81,7 @@ def solve_model(model: Model, problem: Problem, wind_mw: Floats) -> Answer:
             else:
                 parts = _parts(first, last, near, 0 if on_tap else v0 - squares[near])
                 waiting += [(*part, found.value) for part in parts]
-    if x is not None and (same := _compiled_optimum(model, problem, wind_mw)):
+    if x is not None and not deadline.passed and (same := _compiled_optimum(model, problem, wind_mw)):
         x, tap, best = same
     objective = np.nan if x is None and undecided else best
     return Answer(x, tap, objective, *_proof(problem, solved), undecided)
@@ -99,7 +104,10 @@ def _parts(first: int, last: int, near: int, offset: float) -> list[tuple[int, i
     return [(a, b) for a, b in ((first, near - 1), (near + 1, last), (near, near)) if a <= b]
 
 
-def _solve_range(model: Model, problem: Problem, wind_mw: Floats, first: int, last: int) -> _Range:
+def _solve_range(
+    model: Model, problem: Problem, wind_mw: Floats, first: int, last: int, deadline: Deadline
+) -> _Range:
+    deadline.check()
     scope, nothing = scope_of(problem, wind_mw, first, last), np.zeros(0)
     if model.swept and scope.empty:
         return _Range(nothing, -np.inf, -np.inf, TapDual(first, last, nothing))
@@ -109,7 +117,9 @@ def _solve_range(model: Model, problem: Problem, wind_mw: Floats, first: int, la
     semidefinite = any(block.kind == "semidefinite" for block in formulation.program.constraints.values())
     tries: list[_Range] = []
     for options in _SEMIDEFINITE_OPTIONS if semidefinite else soc.CLARABEL_OPTIONS:
-        answer = solve_conic(conic, options, cuts)
+        answer = solve_conic(conic, options, cuts, deadline)
+        if answer.status == STOPPED:
+            raise OutOfTime(TIME_LIMIT)
         value = {"Solved": -answer.cost, "AlmostSolved": -answer.cost, "PrimalInfeasible": -np.inf}
         bound = range_bound(scope, formulation.program, answer.dual) if checked else np.inf
         dual = TapDual(first, last, nothing if scope.empty else answer.dual)

@@ -12,6 +12,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from relaxopf.model.deadline import TIME_LIMIT, Deadline
 from relaxopf.model.errors import InputError
 from relaxopf.workers.process import own_process
 from relaxopf.workers.tasks import Result, Task, TaskFailed
@@ -135,6 +136,23 @@ def run_on_processes(
     finally:
         for worker in busy:
             worker.stop()
+
+
+def run_until(function: Callable[[Task], Result], task: Task, deadline: Deadline) -> Result | TaskFailed:
+    """One task in a worker that ends with it, or at the deadline. A daemon process runs it itself."""
+    from multiprocessing import current_process
+
+    if current_process().daemon:  # which may have no workers
+        return function(task)
+    worker = Worker()
+    try:
+        worker.submit(function, task)
+        while not worker.pipe.poll(min(deadline.seconds_left, 60)):
+            if deadline.passed:
+                return TaskFailed(TIME_LIMIT)
+        return worker.result()
+    finally:
+        worker.stop()
 
 
 @contextmanager

@@ -196,7 +196,7 @@ def test_ctrl_c_that_a_library_swallows_still_stops_the_command(disguise, monkey
         for _ in range(2000):
             time.sleep(0.01)
 
-    monkeypatch.setattr("relaxopf.cli.command._REPEAT_INTERRUPT_S", 0.05)
+    monkeypatch.setattr("relaxopf.cli.interrupts._REPEAT_S", 0.05)
     monkeypatch.setattr("relaxopf.power_flow", careless)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

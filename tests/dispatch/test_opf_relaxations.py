@@ -1,6 +1,5 @@
 """No relaxation may cut off a feasible point: planted dispatches, and brute force on two buses."""
 
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -11,10 +10,15 @@ from relaxopf.dispatch.checked.numbers import cos, sin
 from relaxopf.dispatch.checked.point import Point, judge_point
 from relaxopf.dispatch.checked.program import RELAXATIONS, build_program
 from relaxopf.dispatch.lifting import lifted
-from relaxopf.dispatch.relax import relax
+from relaxopf.dispatch.relax import box_bound, relax
+from relaxopf.model.deadline import NEVER
 from relaxopf.proof.cones import unpack
 from relaxopf.proof.intervals import Interval
 from relaxopf.readers.cases import read_case
+
+
+def bound_of(case, name, money):
+    return relax(box_bound(name, *build_program(case, name), ""), money, NEVER, feasible=False).bound
 
 
 def least_slack(block, x):
@@ -46,7 +50,7 @@ def test_a_planted_dispatch_is_confirmed_and_lies_in_every_relaxation(seed):
 def test_no_bound_is_above_a_planted_cost_where_generators_have_no_limits(seed):
     case, point = planted(seed, open_ended=True)
     name = RELAXATIONS[seed // 2]
-    bound = relax(name, *build_program(case, name), 400.0, time.monotonic() + 60).bound
+    bound = bound_of(case, name, 400.0)
     assert -1e5 < bound <= judge_point(case, point).cost
 
 
@@ -119,7 +123,7 @@ def test_the_bound_meets_brute_force_on_two_buses(tmp_path, name):
     current = (near - far) / (0.05 + 0.2j)
     sent, made = 100 * (near * current.conj()).real, 100 - 100 * (far * current.conj()).real
     best = (10 * sent + 30 * made)[(sent >= 0) & (made >= 0)].min()
-    bound = relax(name, *build_program(read_case(path), name), 1000.0, time.monotonic() + 60).bound
+    bound = bound_of(read_case(path), name, 1000.0)
     assert best * (1 - 1e-3) < bound <= best
 
 

@@ -20,7 +20,7 @@ from reports import study
 import relaxopf
 from relaxopf.exact.scip import minlp
 from relaxopf.exact.table import solve_rows
-from relaxopf.relaxations.panic import unless_panic
+from relaxopf.relaxations.solver import unless_panic
 from relaxopf.results.table import Settings
 from relaxopf.workers import process
 
