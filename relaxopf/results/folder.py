@@ -9,17 +9,20 @@ from __future__ import annotations
 import csv
 import hashlib
 import io
+import logging
 import os
 import re
 import shutil
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
 from relaxopf.model.errors import InputError
 from relaxopf.results.files import SCRATCH, scratch_path, write_atomically
-from relaxopf.results.unlisted import recognised_files
+from relaxopf.results.readings import in_brief
+from relaxopf.results.unlisted import predates_ledgers, recognised_files
 
 LEDGER = ".relaxopf-written"
 JOURNAL = "journal.jsonl"
@@ -30,6 +33,7 @@ Ledger = set[tuple[str, str]]  # name and hash; a file that is being replaced ha
 
 _HEADING = "# The files that relaxopf wrote here, and may replace or remove while they are unchanged.\n"
 _ENTRY = re.compile(r"^([0-9a-f]{64})  (\w[\w.-]*(?:/\w[\w.-]*)*)$", re.MULTILINE)
+_UNPROVED = "0" * 64  # a second hash of a file that was only recognised, and so may hold a user's edits
 _TIMED = {"horizons.csv": ("build_s", "late"), "models.csv": ("seconds",)}
 
 
@@ -47,6 +51,7 @@ def write_files(folder: Path, files: Mapping[str, Content]) -> None:
         _require_free(folder, files, before)
         folder.mkdir(parents=True, exist_ok=True)
         new = {(name, _draft(drafts[name], name, content)) for name, content in files.items()}
+        _keep_copies(folder, [name for name, _ in new - before], before)
         _write_ledger(folder, before | new)  # from here on, a killed run leaves only listed files
         for name, draft in drafts.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -78,6 +83,7 @@ def remove_files(folder: Path, names: Iterable[str]) -> None:
         ledger = _read_ledger(folder)
         ours = [name for name in names if _is_ours(folder, name, ledger)]
         if ours:
+            _keep_copies(folder, ours, ledger)
             _write_ledger(folder, ledger)  # a folder without one is known by files that may go now
             for name in ours:
                 (folder / name).unlink()
@@ -131,8 +137,25 @@ def _require_free(folder: Path, names: Iterable[str], ledger: Ledger) -> None:
     for name in names:
         if os.path.lexists(folder / name) and not _is_ours(folder, name, ledger):
             listed = any(entry[0] == name for entry in ledger)
+            if not listed and name in recognised_files(folder):
+                cause = f"holds {name}, which no ledger lists, so an edit would not be noticed"
+                mend = f"Copy the folder with its hidden {LEDGER} files, or choose another folder"
+                raise InputError(cause, folder, mend=mend)
             why = "has changed since relaxopf wrote it" if listed else "relaxopf did not write"
             raise not_ours(folder, name, why)
+
+
+def _keep_copies(folder: Path, names: Iterable[str], ledger: Ledger) -> None:
+    """Before these files are replaced or removed, copy the unproved ones into a folder of their own."""
+    paths = {name: folder / name for name in names if (name, _UNPROVED) in ledger}
+    if kept := [name for name, path in paths.items() if path.is_file() and path.stat().st_size]:
+        homes = (folder / f"replaced-{number}" for number in count(1))
+        home = next(own for own in homes if not any(map(os.path.lexists, (own / name for name in kept))))
+        for name in kept:
+            (home / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy2(folder / name, home / name)
+        note = f"no ledger shows whether {in_brief(sorted(kept))} had edits, so a copy is kept in {home}"
+        logging.getLogger("relaxopf").warning(note)
 
 
 def not_ours(folder: Path, name: str, why: str = "relaxopf did not write") -> InputError:
@@ -180,7 +203,10 @@ def _read_ledger(folder: Path) -> Ledger:
         return {(name, digest) for digest, name in _ENTRY.findall(text)}
     if os.path.lexists(path) and (text or not path.is_file()):
         raise not_ours(folder, LEDGER)
-    return {(name, _hash(name, folder / name)) for name in recognised_files(folder)}
+    if not (path.is_file() or predates_ledgers(folder)):  # a power cut can leave a ledger empty
+        return set()
+    found = recognised_files(folder)
+    return {(name, digest) for name in found for digest in (_hash(name, folder / name), _UNPROVED)}
 
 
 def _write_ledger(folder: Path, ledger: Ledger) -> None:

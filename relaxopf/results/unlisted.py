@@ -1,4 +1,4 @@
-"""Our files in a folder without a ledger: one of format version 1, or one copied without its hidden files.
+"""Files that look like ours, in a folder without a ledger. They may have been edited since.
 
 A file is recognised by how it opens, and only beside or below a manifest of relaxopf.
 """
@@ -46,6 +46,12 @@ def recognised_files(folder: Path) -> list[str]:
         return []
     names = [name for name, opening in _OPENINGS.items() if _opens_with(folder / name, opening)]
     return names + (_exports(folder) if "report.html" in names else [])
+
+
+def predates_ledgers(folder: Path) -> bool:
+    """Whether the folder is of format version 1. An inner one has no manifest to say so."""
+    name = "manifest.json" if os.path.lexists(folder / "manifest.json") else "problem.json"
+    return _opens_with(folder / name, rb'\{\s*"format_version": 1,')
 
 
 def _exports(folder: Path) -> list[str]:

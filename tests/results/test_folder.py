@@ -125,11 +125,50 @@ def test_a_report_refuses_a_users_export_and_a_new_table_removes_only_ours(writt
 
 
 @pytest.mark.parametrize("command", COMMANDS)
-def test_without_its_ledger_every_file_is_recognised(command, written, tmp_path):
+def test_a_folder_that_lost_its_ledger_is_refused_and_left_as_it_is(command, written, tmp_path):
     folder = shutil.copytree(written / command, tmp_path / "out", ignore=shutil.ignore_patterns(LEDGER))
-    homes = [folder, *folder.glob("relaxed"), *folder.glob("horizons/*")]
-    ours = {(home / name).relative_to(folder).as_posix() for home in homes for name in own_files(home)}
-    assert ours == set(files(folder))
+    before = files(folder)
+    run(*COMMANDS[command], "--out", folder).refused("no ledger lists", LEDGER)
+    assert files(folder) == before
+
+
+def test_without_a_ledger_a_report_is_added_but_not_replaced(written, tmp_path):
+    folder = shutil.copytree(written / "solve", tmp_path / "out", ignore=shutil.ignore_patterns(LEDGER))
+    before = files(folder)
+    run("report", folder).refused("no ledger lists")
+    assert files(folder) == before
+    (folder / "report.html").unlink()
+    relaxopf.write_report(folder, exports=False)
+    run(*COMMANDS["solve"], "--out", folder).refused("no ledger lists")
+    assert relaxopf.verify(folder).ok
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_with_ledgers_that_a_power_cut_emptied_every_file_is_recognised(command, written, tmp_path):
+    folder = shutil.copytree(written / command, tmp_path / "out")
+    for ledger in (ledgers := list(folder.rglob(LEDGER))):
+        ledger.write_bytes(b"")
+    ours = {ledger.parent / name for ledger in ledgers for name in (LEDGER, *own_files(ledger.parent))}
+    assert ours == {folder / name for name in files(folder)}
+
+
+def test_edits_in_a_folder_of_format_1_survive_as_copies(tmp_path):
+    folder = shutil.copytree(STORED / "compare", tmp_path / "out")
+    relaxopf.write_report(folder, exports=False)
+    (folder / LEDGER).unlink()
+    edited = {
+        name: (folder / name).read_bytes() + b"\n"
+        for name in ("report.html", "table.csv", "relaxed/table.csv")
+    }
+    for name, content in edited.items():
+        (folder / name).write_bytes(content)
+    relaxopf.write_report(folder, exports=False)
+    outcome = run(*COMMANDS["compare"], "--out", folder)
+    assert outcome.status == 0 and "a copy is kept" in outcome.err and relaxopf.verify(folder).ok
+    for name, content in edited.items():
+        assert ((folder / name).parent / "replaced-1" / Path(name).name).read_bytes() == content
+    names = set(files(folder))
+    assert run(*COMMANDS["compare"], "--out", folder).status == 0 and set(files(folder)) == names
 
 
 def test_a_folder_of_format_1_is_written_again_around_a_users_files(tmp_path):
