@@ -54,6 +54,7 @@ def judge(
 ) -> Judgement:
     """Each control's feasibility, objective and proved distance from the optimum. Give a file or a frame."""
     from relaxopf.readers.controls import read_controls
+    from relaxopf.readers.preview import is_large, previewing
     from relaxopf.report.judge_findings import judge_findings
     from relaxopf.validation.judge.run import run_judge
     from relaxopf.validation.judge.verdicts import distinct_winds
@@ -66,6 +67,10 @@ def judge(
     study = load_study(study, caps=replace(caps, rows=ANY_ROWS))
     file = str(controls) if isinstance(controls, str | PathLike) else None
     source = controls.rows if isinstance(controls, TableResult) else controls
+    if file and is_large(file):
+        with previewing():
+            part = read_controls(file, study.problem.feeder, study.forecast.mean_mw, caps, preview=True)
+            caps.check("rows", len(distinct_winds(study.problem.feeder, part.numbers)), file)
     given = read_controls(source, study.problem.feeder, study.forecast.mean_mw, caps)
     if not (count := len(distinct_winds(study.problem.feeder, given.numbers))):
         mend = "Give each station's wind in MW, from zero to its rating"

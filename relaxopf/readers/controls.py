@@ -16,12 +16,14 @@ from relaxopf.model.arrays import Floats
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.model.problem import Feeder
-from relaxopf.readers.text import decimal_mark, read_numbers, read_text, split_table
+from relaxopf.readers.preview import count_lines, ends, is_large
+from relaxopf.readers.text import decimal_mark, find_header, read_numbers, read_text, split_table
 from relaxopf.readers.workbook import is_workbook, only_sheet_with, sheet_text
 
 WIND, BETA, INJECTED, REACTIVE = "wind_{}_mw", "beta_{}", "injected_{}_mw", "q_{}_mvar"
 VOLTAGE, POSITION = "slack_voltage_pu", "tap_position"
 
+_PREVIEW_BYTES = 25_000_000
 _LIKE_A_CONTROL = re.compile(r"(wind|injected)_.+_[km]w|beta_.+|q_.+|slack_voltage.*|tap(_position)?")
 _NUMBER = re.compile(r"-?((0|[1-9]\d{0,14})(\.\d+)?([eE][+-]?\d+)?|inf)", re.ASCII)
 
@@ -40,10 +42,15 @@ def control_columns(feeder: Feeder) -> list[str]:
     return [*names, VOLTAGE, *([POSITION] if feeder.tap_positions else [])]
 
 
-def read_controls(source: Any, feeder: Feeder, forecast_mw: Floats, caps: Caps) -> Given:
-    """A firm unit without a column for its upper limit gets one, of its ``forecast_mw``."""
+def read_controls(
+    source: Any, feeder: Feeder, forecast_mw: Floats, caps: Caps, *, preview: bool = False
+) -> Given:
+    """A firm unit without a column for its upper limit gets one, of its ``forecast_mw``.
+
+    A ``preview`` of a large file has a few more lines than a table may have rows.
+    """
     is_file = isinstance(source, str | PathLike)
-    given = _from_file(source, feeder, caps) if is_file else _from_frame(source, feeder)
+    given = _from_file(source, feeder, caps, preview) if is_file else _from_frame(source, feeder)
     count = len(next(iter(given.numbers.values())))
     if not count:
         cause, mend = "it has no line of values", "Give a line for each wind and its control"
@@ -56,23 +63,30 @@ def read_controls(source: Any, feeder: Feeder, forecast_mw: Floats, caps: Caps) 
     return Given(ordered, given.others, [*given.notes, *_doubts(given, feeder)])
 
 
-def _from_file(source: str | PathLike[str], feeder: Feeder, caps: Caps) -> Given:
+def _from_file(source: str | PathLike[str], feeder: Feeder, caps: Caps, preview: bool) -> Given:
     known, notes = set(map(_plain, control_columns(feeder))), list[str]()
 
     def is_heading(cell: str) -> bool:
         return _plain(cell) in known or bool(_LIKE_A_CONTROL.fullmatch(_plain(cell)))
 
+    def is_header(cells: list[str]) -> bool:
+        return sum(map(is_heading, cells)) > 1 or any(_plain(cell) in known for cell in cells)
+
+    wanted, part = f"columns such as {control_columns(feeder)[0]}", None
     if is_workbook(source):
         sheet = only_sheet_with(source, is_heading, caps=caps)
         text = sheet_text(f"{source}#{sheet}" if sheet else source, caps=caps)
     else:
         caps.check_file(Path(source))
-        text = read_text(Path(source), notes=notes)
+        if preview and is_large(source):
+            top = read_text(Path(source), notes=[], raw=ends(source))
+            lines = count_lines(source) + 1 - find_header(top, str(source), is_header, wanted)[0]
+            caps.check("samples", lines, source)
+            line_bytes = Path(source).stat().st_size / max(lines, 1)
+            part = ends(source, int(min(1.2 * caps.rows * line_bytes + 1e5, _PREVIEW_BYTES)))
+        text = read_text(Path(source), notes=notes, raw=part)
 
-    def is_header(cells: list[str]) -> bool:
-        return sum(map(is_heading, cells)) > 1 or any(_plain(cell) in known for cell in cells)
-
-    table = split_table(text, str(source), is_header, f"columns such as {control_columns(feeder)[0]}")
+    table = split_table(text, str(source), is_header, wanted)
     at = _places(table.header, feeder, str(source), f"line {table.header_line}")
     decimal = decimal_mark(table, list(at.values()))
     numbers = read_numbers(table, list(at.values()), decimal=decimal)

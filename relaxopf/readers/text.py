@@ -48,14 +48,16 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"it cannot be read ({reason})", path, mend="Give a readable file") from None
 
 
-def read_text(path: str | Path, *, encoding: str | None = None, notes: list[str] | None = None) -> str:
-    """A file's text, with ``\\n`` line ends.
+def read_text(
+    path: str | Path, *, encoding: str | None = None, notes: list[str] | None = None, raw: bytes | None = None
+) -> str:
+    """A file's text, or that of a part ``raw`` of it, with ``\\n`` line ends.
 
     A byte-order mark decides the encoding; then ``encoding``; then UTF-16 or UTF-8 by the bytes. A
     legacy code page cannot be told from another, so such a file is refused, unless there are
     ``notes``: then it is read as Windows-1252 and a note says so.
     """
-    raw = read_bytes(Path(path))
+    raw = raw or read_bytes(Path(path))
     known = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding) or _wide_encoding(raw)
     if not known and b"\0" in raw:
         raise InputError("this is not a text file", path, mend="Save it as plain text (from Excel, as CSV)")
@@ -70,6 +72,7 @@ def read_text(path: str | Path, *, encoding: str | None = None, notes: list[str]
             raise InputError(cause, path, place, "Save the file as UTF-8") from None
         notes.append(f"{Path(path).name} is not UTF-8 ({place}); it was read as Windows-1252")
         text = raw.decode("cp1252", errors="replace")
+    del raw  # each step below may copy the text
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

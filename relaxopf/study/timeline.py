@@ -39,6 +39,7 @@ class Timeline:
     notes: tuple[str, ...] = ()
     start: str | None = None  # ISO 8601
     seed: int | None = None
+    above_rating: bool = False  # whether some reading is, also beyond ``count``
 
     def horizon(self, index: int) -> Horizon:
         if not 0 <= index < self.count:

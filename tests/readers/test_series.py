@@ -5,59 +5,21 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
+from series_files import HEADER, ISO, actual, noted, stamps_from, text_of
 
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
-from relaxopf.readers import read_network
 from relaxopf.readers.series.read import read_series
 from relaxopf.study.load import load_study
 
-FEEDER41 = read_network("feeder41")
-HEADER = "time,Süd_forecast_mw,Süd_actual_mw"
-ISO = "%Y-%m-%d %H:%M:%S"
-MAY = datetime(2024, 5, 21, 23, 50)
-BASE = load_study("paper-case3").resolved | {
-    "stations": [{"name": "Süd", "bus": 2, "rated_mw": 10, "forecast_mw": 3}],
-    "day": {"horizon_s": 600, "sample_s": 300},
-}
 WIND = [0.0, 0.01, 0.02, 0.03, 0.04, 0.05]
-
-
-def text_of(stamps):
-    """The wind counts the lines, so a value that shifts in time shows."""
-    return (
-        "\n".join([HEADER, *(f"{stamp},{1 + at / 100},{at / 100}" for at, stamp in enumerate(stamps))]) + "\n"
-    )
-
-
-def stamps_from(start=MAY, count=6, step_s=300, spelling=ISO, zone=None):
-    moments = (start + timedelta(seconds=step_s * at) for at in range(count))
-    return [(moment.astimezone(ZoneInfo(zone)) if zone else moment).strftime(spelling) for moment in moments]
 
 
 PLAIN = text_of(stamps_from())
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text, series=None, study=None, encoding="utf-8", **options):
-        (tmp_path / "wind.csv").write_bytes(text.encode(encoding))
-        document = BASE | {"series": series or {}} | (study or {})
-        return read_series(tmp_path / "wind.csv", load_study(document, network=FEEDER41), **options)
-
-    return read
-
-
-def actual(timeline):
-    return np.concatenate([timeline.horizon(at).actual_mw[:, 0] for at in range(timeline.count)]).tolist()
-
-
 def forecasts(timeline):
     return [timeline.horizon(at).forecast.mean_mw[0] for at in range(timeline.count)]
-
-
-def noted(timeline, words):
-    return any(words in note for note in timeline.notes)
 
 
 def test_a_plain_file(read):

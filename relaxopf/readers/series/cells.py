@@ -15,12 +15,15 @@ import numpy as np
 from relaxopf.model.arrays import Ints
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
+from relaxopf.readers.preview import ends, is_large
 from relaxopf.readers.text import find_delimiter, find_header, parse_number, read_text, rows_below, widest
 from relaxopf.readers.workbook import is_workbook, only_sheet_with, sheet_text
 from relaxopf.study.messages import listed
 from relaxopf.study.series_keys import Layout
 
 _CELLS_AT_ONCE = 50_000
+FIRST_COLUMNS = 32  # kept though unused, since they may tell why a time is repeated
+_WIDE_FILE_MB = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,8 @@ class Cells:
     delimiter: str
     header: list[str]
     header_line: int  # 0 where the file has no header; the headings are then "1", "2" and so on
-    texts: np.ndarray  # all the file's rows x columns
+    texts: np.ndarray  # all the file's rows x the columns that are kept; an empty one stands for any others
+    places: Ints  # of each column in ``texts``
     all_lines: Ints
     chosen: Ints
 
@@ -40,10 +44,10 @@ class Cells:
         return self.all_lines[self.chosen]
 
     def column(self, index: int) -> list[str]:
-        return list(self.texts[self.chosen, index].tolist())
+        return list(self.texts[self.chosen, self.places[index]].tolist())
 
     def row(self, row: int) -> list[str]:
-        return list(self.texts[self.chosen[row]].tolist())
+        return list(self.texts[self.chosen[row], self.places].tolist())
 
     def place(self, row: int, column: int) -> str:
         heading = repr(self.header[column]) if self.header_line else column + 1
@@ -69,7 +73,7 @@ class Cells:
 
     def picked(self, column: int, value: str | int | float) -> Cells:
         """The rows that hold ``value``. Failing that very text, letter case does not matter."""
-        texts = self.texts[self.chosen, column]
+        texts = self.texts[self.chosen, self.places[column]]
         found = texts == str(value).strip()
         if not found.any() or not isinstance(value, str):
             known = dict.fromkeys(texts.tolist())
@@ -92,8 +96,20 @@ def loose(heading: str) -> str:
     return re.sub(r"^#|[\s_\-/()\[\]'\u200b]", "", unicodedata.normalize("NFKC", heading).casefold())
 
 
-def read_cells(path: Path, layout: Layout, headings: list[str | int], caps: Caps, notes: list[str]) -> Cells:
-    """``headings`` are those that the study asks of the file; they tell its header from its title lines."""
+def read_cells(
+    path: Path,
+    layout: Layout,
+    headings: list[str | int],
+    is_kept: Callable[[int, str], bool],
+    caps: Caps,
+    notes: list[str],
+    *,
+    preview: bool,
+) -> Cells:
+    """``headings`` are those that the study asks of the file; they tell its header from its title lines.
+
+    A column reads as empty unless ``is_kept(index, heading)``. A ``preview`` has the ends of a large file.
+    """
     if is_workbook(path):
         named = {loose(heading) for heading in headings if isinstance(heading, str)}
         sheet = only_sheet_with(path, lambda cell: loose(cell) in named, caps=caps)
@@ -101,8 +117,12 @@ def read_cells(path: Path, layout: Layout, headings: list[str | int], caps: Caps
             notes.append(f"sheet {sheet!r} was read, as no other has any of the headings")
         text = sheet_text(f"{path}#{sheet}" if sheet else path, caps=caps, decimal=layout.decimal or ".")
     else:
+        part = ends(path) if is_large(path) else b""
+        is_wide = max(map(part.count, b",;\t|")) > 2 * FIRST_COLUMNS * max(map(part.count, b"\r\n"))
+        if is_wide and Caps.file_mb <= caps.file_mb < _WIDE_FILE_MB:  # little of it is kept
+            caps = replace(caps, file_mb=_WIDE_FILE_MB)
         caps.check_file(path)
-        text = read_text(path, encoding=layout.encoding, notes=notes)
+        text = read_text(path, encoding=layout.encoding, notes=notes, raw=part if preview else None)
     if layout.header:
         header_line, delimiter, header = _header(text, path, headings)
     else:
@@ -112,8 +132,13 @@ def read_cells(path: Path, layout: Layout, headings: list[str | int], caps: Caps
         header = [str(number + 1) for number in range(widest(text, path, delimiter))]
         if not header:
             raise InputError("the file is empty", path, mend="Add lines with a time and plain numbers")
-    texts, lines = _arrays(rows_below(text, path, delimiter, header, header_line), len(header))
-    return Cells(path, delimiter, header, header_line, texts, lines, np.arange(len(lines)))
+    kept = [at for at, heading in enumerate(header) if is_kept(at, heading)]
+    rows, places = rows_below(text, path, delimiter, header, header_line), np.full(len(header), -1)
+    places[kept] = np.arange(len(kept))
+    if is_cut := len(kept) < len(header):
+        rows = ((line, [*(cells[at] for at in kept), ""]) for line, cells in rows)
+    texts, lines = _arrays(rows, len(kept) + is_cut)
+    return Cells(path, delimiter, header, header_line, texts, places, lines, np.arange(len(lines)))
 
 
 def _arrays(rows: Iterator[tuple[int, list[str]]], width: int) -> tuple[np.ndarray, Ints]:

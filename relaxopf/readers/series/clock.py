@@ -38,13 +38,15 @@ class Clock:
         return self.rows.error(row, cause, mend + '; "UTC" if the clock never changes' * bool(forward))
 
 
-def read_clock(rows: Rows, steps_s: set[float], need_dates: bool, notes: list[str]) -> Clock:
-    """``steps_s`` are the steps at which plain numbers can be taken for seconds."""
+def read_clock(
+    rows: Rows, steps_s: set[float], need_dates: bool, year: int | None, notes: list[str]
+) -> Clock:
+    """The arguments are those of ``parse_stamps``."""
     layout, step = rows.layout, None
     if len(rows.lines) < 2:
         raise InputError("a series needs two or more lines of values", rows.file, mend="Add lines")
     need_dates = need_dates or bool(layout.timezone) or rows.period_column is not None
-    rows, stamps, flaws = parse_stamps(rows, steps_s, need_dates, notes)
+    rows, stamps, flaws = parse_stamps(rows, steps_s, need_dates, year, notes)
     has_offsets = stamps.offset_ms is not None
     if rows.period_column is not None:
         stamps, step = with_periods(rows, stamps, rows.period_column, notes)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from pathlib import Path
@@ -11,7 +12,8 @@ import numpy as np
 
 from relaxopf.model.arrays import Bools, Floats, Ints
 from relaxopf.model.errors import InputError
-from relaxopf.readers.series.cells import Cells, loose
+from relaxopf.readers.series.cells import FIRST_COLUMNS, Cells, loose
+from relaxopf.readers.series.parts import part_columns, part_named
 from relaxopf.readers.series.sources import TIME_SPELLING, Source, Wanted, or_persistence
 from relaxopf.readers.text import decimal_mark, not_a_number, parse_number, parse_numbers
 from relaxopf.study.load import Study
@@ -19,10 +21,9 @@ from relaxopf.study.messages import listed, suggest
 from relaxopf.study.series_keys import OPTIONAL_COLUMNS, Layout
 
 _TIME_HEADINGS = ("time", "timestamp", "datetime", "date", "date and time")
-_DATE_PARTS = ("year", "month", "day")
 _PERIOD_HEADINGS = ("period", "periode", "settlementperiod", "tradingperiod")
 _TIME_WITH_UNIT = re.compile(r"time[\s_(\[]+(s|min|h)[)\]]?", re.IGNORECASE)
-_LIKE_A_TIME = re.compile(r"\d+([-/.: ]\w+[-/.: ]\d.*|:\d\d|[\d.,]*)")
+_LIKE_A_TIME = re.compile(r"\d+([-/.: ]\w+[-/.: ]\d.*|:\d\d|[\d.,]*|(?<=\d{8})[ :_T-]\d+)")
 _DAMAGED = re.compile(r"\d|^#(?!N/A)")  # a cell that was meant as a number
 
 
@@ -93,6 +94,20 @@ def headings_of(source: Source) -> list[str | int]:
     ]
 
 
+def columns_to_keep(sources: list[Source]) -> Callable[[int, str], bool]:
+    """Tells by its index and heading whether these sources may read a column of their file."""
+    named = set(map(loose, _TIME_HEADINGS))
+    for source in sources:
+        times = (*_as_list(source.layout.time), *_as_list(source.layout.period))
+        named |= {loose(str(each)) for each in (*headings_of(source), *times)}
+    return lambda at, heading: bool(
+        at < FIRST_COLUMNS
+        or {loose(heading), str(at + 1)} & named
+        or part_named(heading)
+        or _TIME_WITH_UNIT.fullmatch(heading)
+    )
+
+
 def read_rows(cells: Cells, source: Source, study: Study, notes: list[str]) -> Rows | None:
     """None if the source has only optional columns, and the file none of them."""
     _check_header(cells, source)
@@ -117,7 +132,7 @@ def read_rows(cells: Cells, source: Source, study: Study, notes: list[str]) -> R
         for wanted, at in zip(present, indices, strict=True)
     ]
     cells = cells.take(slice(first, stop))
-    stamps = _stamps(cells, time_columns, layout)
+    stamps = [" ".join(row) for row in zip(*time_cells(cells, time_columns, layout), strict=True)]
     decimal = layout.decimal or _decimal_mark(cells, indices)
     values, bad = _numbers(cells, indices, layout, decimal)
     rows = Rows(cells, layout, columns, time_columns, period, decimal, cells.lines, stamps, values, bad)
@@ -215,11 +230,14 @@ def _usual_time_columns(cells: Cells, with_period: bool) -> list[int]:
     if not cells.header_line:
         return [0]
     found = {name: at for name in _TIME_HEADINGS if (at := cells.find(name, [])) is not None}
-    if with_period:
-        parts = [at for name in _DATE_PARTS if (at := cells.find(name, [])) is not None]
-        if "date" in found or len(parts) == 3:
-            return [found["date"]] if "date" in found else parts
     others = [at for at, cell in enumerate(cells.header) if _TIME_WITH_UNIT.fullmatch(cell)]
+    parts = part_columns(cells.header)
+    if with_period and ("date" in found or parts):
+        of_date = [at for at in parts if part_named(cells.header[at]) in ("year", "month", "day")]
+        return [found["date"]] if "date" in found else of_date
+    index_is_time = not cells.header[0] and not "".join(cells.take(slice(5)).column(0)).isdigit()
+    if parts and not (found or others or index_is_time):
+        return parts
     if not cells.header[0]:  # as pandas writes an index without a name
         others.append(0)
     first = [*found.values(), *others][0] if found or others else _require(cells, "time", [], "series.time")
@@ -250,12 +268,12 @@ def _data_rows(cells: Cells, time: int, columns: list[int], notes: list[str]) ->
     return first, stop
 
 
-def _stamps(cells: Cells, columns: list[int], layout: Layout) -> list[str]:
+def time_cells(cells: Cells, columns: list[int], layout: Layout) -> list[list[str]]:
     parts = [cells.column(column) for column in columns]
     if len(parts) > 1 and not layout.time_format:  # a year or an hour may be written as 2024.0
         whole = {cell: re.sub(r"^(\d+)[.,]0$", r"\1", cell) for part in parts for cell in set(part)}
         parts = [[whole[cell] for cell in part] for part in parts]
-    return [" ".join(row) for row in zip(*parts, strict=True)]
+    return parts
 
 
 def _decimal_mark(cells: Cells, columns: list[int]) -> str:

@@ -7,6 +7,7 @@ import re
 
 from relaxopf.model.errors import InputError
 from relaxopf.readers.series.columns import Rows
+from relaxopf.readers.series.parts import part_named
 
 
 def out_of_order(rows: Rows, row: int, same_time: bool) -> InputError:
@@ -19,6 +20,10 @@ def out_of_order(rows: Rows, row: int, same_time: bool) -> InputError:
         mend = "Sort the lines by time" + ", or correct series.timezone in the study" * bool(
             rows.layout.timezone
         )
+        kept = [at for at in rows.time_columns if part_named(rows.cells.header[at]) != "year"]
+        if len(kept) < len(rows.time_columns):
+            parts = ", ".join(_as_key(rows, at) for at in kept)
+            mend += f". For a typical year, whose months are of different years, set series.time = [{parts}]"
     return rows.error(row, cause, _separating_key(rows, row) or mend)
 
 

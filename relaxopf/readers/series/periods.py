@@ -10,7 +10,7 @@ import numpy as np
 from relaxopf.model.arrays import Ints
 from relaxopf.readers.series.columns import Rows
 from relaxopf.readers.series.spelling import DAY_MS
-from relaxopf.readers.series.stamps import Stamps, zone_offsets
+from relaxopf.readers.series.stamps import Stamps, lacks_year, zone_offsets
 from relaxopf.readers.text import parse_numbers
 
 _USUAL_MS = {60_000 * minutes for minutes in (1, 5, 10, 15, 30, 60)}
@@ -20,11 +20,11 @@ def with_periods(rows: Rows, dates: Stamps, column: int, notes: list[str]) -> tu
     """Each period's start, and their length. Periods count elapsed time, so a day may have more or fewer."""
     numbers = _numbers(rows, column)
     timed = dates.wall_ms % DAY_MS != 0
-    if timed.any() or not dates.dated:
+    if timed.any() or not (dates.dated or lacks_year(rows)):
         row = int(timed.argmax())
         mend = "Give the column of dates as series.time in the study, or leave series.period out"
         raise rows.error(row, f"a period needs a plain date, not {rows.stamps[row]!r}", mend)
-    zone = ZoneInfo(rows.layout.timezone) if rows.layout.timezone else None
+    zone = ZoneInfo(rows.layout.timezone) if rows.layout.timezone and dates.dated else None
     begin, end = (
         day - zone_offsets(day, zone, 0) if zone else day for day in (dates.wall_ms, dates.wall_ms + DAY_MS)
     )
@@ -42,7 +42,7 @@ def with_periods(rows: Rows, dates: Stamps, column: int, notes: list[str]) -> tu
         mend = "Set series.period_s in the study, or series.timezone if the clocks went back on that day"
         raise rows.error(row, cause, mend)
     offset = zone_offsets(start, zone, None) if zone else None
-    return Stamps(start if offset is None else start + offset, offset, True), step
+    return Stamps(start if offset is None else start + offset, offset, dates.dated), step
 
 
 def _numbers(rows: Rows, column: int) -> Ints:

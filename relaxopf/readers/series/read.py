@@ -15,11 +15,12 @@ import numpy as np
 from relaxopf.model.arrays import Floats
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
+from relaxopf.readers.preview import is_large, previewing
 from relaxopf.readers.series.cells import read_cells
-from relaxopf.readers.series.clock import read_clock
-from relaxopf.readers.series.columns import Rows, headings_of, read_rows, unused_notes
+from relaxopf.readers.series.clock import Clock, read_clock
+from relaxopf.readers.series.columns import Rows, columns_to_keep, headings_of, read_rows, unused_notes
 from relaxopf.readers.series.sources import Source, find_sources, lowest_forecast_mw
-from relaxopf.readers.series.span import SAME_TIME_S, Stretch, duration, find_span, find_stretch
+from relaxopf.readers.series.span import SAME_TIME_S, Span, Stretch, duration, find_span, find_stretch
 from relaxopf.readers.series.tracks import Track, read_track, timing_notes
 from relaxopf.readers.workbook import split_sheet
 from relaxopf.study.load import Study, file_sha256
@@ -44,14 +45,18 @@ def read_series(
     check_horizons(horizons)
     day, sources = _day(date), find_sources(None if path is None else Path(path), study)
     notes = _Notes(len({os.path.abspath(source.path) for source in sources}) > 1, [])
-    all_rows = _read_files(sources, study, caps, notes)
-    clocks = {}
-    for source, rows in all_rows.items():
-        with notes.of(source) as found:
-            need_dates = bool(day) or len({each.path for each in all_rows}) > 1
-            clocks[source] = read_clock(rows, {study.sample_s, study.horizon_s}, need_dates, found)
 
-    span = find_span(list(clocks.values()), day, horizons, study.horizon_s, notes.lines)
+    def read_times(notes: _Notes, preview: bool) -> tuple[dict[Source, Clock], Span, int]:
+        clocks = _read_clocks(_read_files(sources, study, caps, notes, preview), study, day, notes)
+        span = find_span(list(clocks.values()), day, horizons, study.horizon_s, notes.lines)
+        count = round(span.length_s / study.horizon_s)
+        caps.check("samples", count * study.samples_per_horizon, sources[0].path)
+        return clocks, span, count
+
+    if any(is_large(source.path) for source in sources):
+        with previewing():
+            read_times(replace(notes, lines=[]), preview=True)
+    clocks, span, count = read_times(notes, preview=False)
     tracks: dict[str, Track] = {}
     for source, clock in clocks.items():
         with notes.of(source) as found:
@@ -61,8 +66,6 @@ def read_series(
             for at, column in enumerate(stretch.rows.columns):
                 tracks[column.wanted.name] = read_track(stretch, at, study, span.length_s, found)
             found += _perfect_forecast_notes(stretch.rows)
-    count = round(span.length_s / study.horizon_s)
-    caps.check("samples", count * study.samples_per_horizon, sources[0].path)
     if study.spec.series.forecast:
         tracks |= _persistence(tracks, study, notes.lines)
     notes.lines.extend(_load_notes(tracks, study))
@@ -71,7 +74,10 @@ def read_series(
 
     identity, hashes = _identity(list(dict.fromkeys(source.path for source in clocks)), day)
     said = tuple(dict.fromkeys(notes.lines))
-    return Timeline(count, _Replay(study, tracks).horizon, identity, hashes, said, span.start)
+    ratings = {f"{station.name}_actual_mw": station.rated_mw for station in study.spec.stations}
+    above = any((tracks[name].values > mw).any() for name, mw in ratings.items() if name in tracks)
+    replay = _Replay(study, tracks).horizon
+    return Timeline(count, replay, identity, hashes, said, span.start, above_rating=above)
 
 
 @dataclass(frozen=True)
@@ -88,7 +94,20 @@ class _Notes:
         self.lines.extend(f"{source.path.name}: {note}" if self.several_files else note for note in found)
 
 
-def _read_files(sources: list[Source], study: Study, caps: Caps, notes: _Notes) -> dict[Source, Rows]:
+def _read_clocks(
+    all_rows: dict[Source, Rows], study: Study, day: datetime.date | None, notes: _Notes
+) -> dict[Source, Clock]:
+    steps_s, clocks = {study.sample_s, study.horizon_s}, {}
+    need_dates = bool(day) or len({source.path for source in all_rows}) > 1
+    for source, rows in all_rows.items():
+        with notes.of(source) as found:
+            clocks[source] = read_clock(rows, steps_s, need_dates, day.year if day else None, found)
+    return clocks
+
+
+def _read_files(
+    sources: list[Source], study: Study, caps: Caps, notes: _Notes, preview: bool
+) -> dict[Source, Rows]:
     """Each file is split once, however many sources it holds."""
     by_file: dict[tuple[Any, ...], list[Source]] = {}
     for source in sources:
@@ -99,7 +118,8 @@ def _read_files(sources: list[Source], study: Study, caps: Caps, notes: _Notes) 
     for group in by_file.values():
         with notes.of(group[0]) as found:
             headings = [heading for source in group for heading in headings_of(source)]
-            cells = read_cells(group[0].path, group[0].layout, headings, caps, found)
+            path, layout, is_kept = group[0].path, group[0].layout, columns_to_keep(group)
+            cells = read_cells(path, layout, headings, is_kept, caps, found, preview=preview)
         for source in group:
             with notes.of(source) as found:
                 if rows := read_rows(cells, source, study, found):

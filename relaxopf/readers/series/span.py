@@ -55,6 +55,8 @@ def find_span(
     start, end = max(starts), min(wanted_ends)
     late, early = clocks[starts.index(start)], clocks[wanted_ends.index(end)]
     if start >= end:
+        if late is early and len(late.changes):
+            raise late.change_error(late.changes[0])
         raise _no_common_time(lead, late if late is not lead else early, day)
     if start > starts[0] or (not day and start > min(starts)):
         notes.append(f"the replay starts with {_named(late)}, which has nothing before {late.rows.when(0)}")
@@ -84,8 +86,10 @@ def find_stretch(clock: Clock, span: Span, notes: list[str]) -> Stretch:
     time_s, step_s = (stamps.elapsed_ms - span.start_ms) / 1000, clock.step_ms / 1000
     first = _row_at(clock, span.start_ms)
     begin, stop = changes[changes <= first].max(initial=0), changes[changes > first].min(initial=len(time_s))
-    if stop < len(time_s) and span.length_s > min(time_s[stop - 1] + step_s, time_s[stop]) + SAME_TIME_S:
-        raise clock.change_error(stop)
+    for row in changes:
+        doubt_from, doubt_to = sorted((time_s[row - 1] + step_s, time_s[row]))  # the hour lost or doubled
+        if doubt_from < span.length_s - SAME_TIME_S and doubt_to > SAME_TIME_S:
+            raise clock.change_error(row)
     if len(changes):
         error = clock.change_error(changes[0])
         notes.append(f"outside the replay, at {error.place}, {error.cause}")

@@ -23,6 +23,7 @@ _ZONE_HOURS = {
 _CLOCK_STARTS = re.compile(
     r"(?<![\d:])\d{1,2}:\d\d|(?<=\d{8}t)\d{4}|(?<=\s)\d{1,2}(?:\.\d\d){0,2}\s?[ap]\.?m\b"
 )
+_COMPACT_GAP = re.compile(r"(?<=^\d{8})[ :_-](?=\d{4})")  # as in 20190701:0910
 _CLOCK_ENDS = re.compile(r"(?<=\s)\d{1,2}(?:[.h]\d\d){1,2}$|(?:(?<=\d{4}\s)|(?<=[-/.]\d\d\s))\d{1,2}$")
 _CLOCK = re.compile(
     r"(?P<h>\d{1,2})(?:[:.h]?(?P<m>[0-5]\d)(?:[:.]?(?P<s>[0-5]\d(?:[.,]\d+)?))?)?\s*(?:(?P<half>[ap])\.?m\.?|uhr)?"
@@ -34,6 +35,7 @@ _FILLERS = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|r
 def date_and_clock(text: str) -> tuple[str, str]:
     start, _, end = text.replace("–", "-").replace("\u2212", "-").partition(" - ")
     text = start if ":" in start and ":" in end else text  # of an interval, the start
+    text = _COMPACT_GAP.sub("t", text)
     match = _CLOCK_STARTS.search(text) or _CLOCK_ENDS.search(text)
     return (text[: match.start()].strip(), text[match.start() :]) if match else (text, "0")
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -12,7 +13,8 @@ import numpy as np
 
 from relaxopf.model.arrays import Ints
 from relaxopf.model.errors import InputError
-from relaxopf.readers.series.columns import Rows
+from relaxopf.readers.series.columns import Rows, time_cells
+from relaxopf.readers.series.parts import part_named, spelling_of
 from relaxopf.readers.series.spelling import (
     DAY_MS,
     EPOCH,
@@ -28,6 +30,7 @@ _QUARTER_MS = HOUR_MS // 4  # clocks change on a quarter of an hour
 _UNIT_MS = {"s": 1000, "min": 60_000, "h": HOUR_MS, "unix": 1000, "excel": DAY_MS}
 _SECONDS_STEPS = {300, 600, 900, 1800, 3600}  # usual in seconds, and in no other unit
 _EXCEL_EPOCH = 25_569  # a spreadsheet's number for 1970-01-01
+_COMMON_YEAR, _LEAP_YEAR = 1900, 1904  # for times without one
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d) ?([0-2]\d(?:[0-5]\d){0,2}|)")
 
 
@@ -53,28 +56,39 @@ class _Unreadable(Exception):
 
 
 def parse_stamps(
-    rows: Rows, steps_s: set[float], need_dates: bool, notes: list[str]
+    rows: Rows, steps_s: set[float], need_dates: bool, year: int | None, notes: list[str]
 ) -> tuple[Rows, Stamps, dict[int, InputError]]:
     """The rows whose time can be read, their stamps, and by line the error of each of the few others.
 
-    ``steps_s`` are the steps at which plain numbers can be taken for seconds.
+    ``steps_s`` are the steps at which plain numbers can be taken for seconds. ``year`` is that of times
+    which have a month and a day but no year; without it they are undated.
     """
     flaws: dict[int, InputError] = {}
     most = min(max(1, len(rows.lines) // 10), len(rows.lines) - 2)
     while True:
         found: list[str] = []
         try:
-            stamps = _parsed(rows, steps_s, need_dates, found)
+            stamps = (
+                _in_year(rows, year, found) if lacks_year(rows) else _parsed(rows, steps_s, need_dates, found)
+            )
         except _Unreadable as unreadable:
             good = np.setdiff1d(np.arange(len(rows.lines)), unreadable.rows)
             like = rows.stamps[good[0]] if len(good) > len(unreadable.rows) else None
             if len(flaws) + len(unreadable.rows) > most:
-                raise _unreadable(rows, unreadable.rows[0], like) from None
+                is_split = len(rows.time_columns) > 2 and not _spelling(rows)  # the rest fit by chance
+                raise _unreadable(rows, unreadable.rows[0], None if is_split else like) from None
             flaws |= {int(rows.lines[row]): _unreadable(rows, row, like) for row in unreadable.rows}
             rows = rows.take(good)
         else:
             notes += found
             return rows, stamps, flaws
+
+
+def lacks_year(rows: Rows) -> bool:
+    """Whether the times have a month and a day but no year, as those of a typical year do."""
+    if spelling := rows.layout.time_format:
+        return bool(re.search("%[mbBj]", spelling)) and not re.search("%[YyGcx]", spelling)
+    return "{year}" in (_spelling(rows) or "")
 
 
 def zone_offsets(times_ms: Ints, zone: ZoneInfo, fold: int | None) -> Ints:
@@ -94,11 +108,45 @@ def moment(time_ms: int) -> datetime:
     return EPOCH + timedelta(milliseconds=int(time_ms))
 
 
-def _parsed(rows: Rows, steps_s: set[float], need_dates: bool, notes: list[str]) -> Stamps:
-    layout = rows.layout
+def _spelling(rows: Rows) -> str | None:
+    header, first = rows.cells.header, rows.cells.row(0)
+    return spelling_of([(header[column], first[column]) for column in rows.time_columns])
+
+
+def _in_year(rows: Rows, year: int | None, notes: list[str]) -> Stamps:
+    if year:
+        stamps = _parsed(rows, set(), True, notes, year)
+        notes.append(f"the times have no year, and were taken to be of {year}")
+        return stamps
+    notes.append("the times have no year; --date picks a day in any year that you give")
+    with suppress(_Unreadable):
+        return replace(_parsed(rows, set(), True, notes, _COMMON_YEAR), dated=False)
+    return replace(_parsed(rows, set(), True, notes, _LEAP_YEAR), dated=False)
+
+
+def _joined(rows: Rows, spelling: str, year: int | None) -> list[str]:
+    """The times, from the columns of their parts."""
+    parts = time_cells(rows.cells, rows.time_columns, rows.layout)
+    for column, cells in zip(rows.time_columns, parts, strict=True):
+        heading = rows.cells.header[column]
+        from_one = part_named(heading) == "hour" and "24" in cells and not {"0", "00"} & set(cells)
+        if from_one and rows.layout.stamps != "end":
+            mend = f'If hour 1 ends at 01:00, set series.period = "{heading}" in the study'
+            raise rows.error(cells.index("24"), f"column {heading!r} counts the hours from 1 to 24", mend)
+    return [spelling.format(*row, year=year) if all(row) else "" for row in zip(*parts, strict=True)]
+
+
+def _parsed(
+    rows: Rows, steps_s: set[float], need_dates: bool, notes: list[str], year: int | None = None
+) -> Stamps:
+    layout, spelling = rows.layout, _spelling(rows)
     if layout.time_format:
-        return _by_format(rows, layout.time_format)
-    texts = [stamp.lower().lstrip("'").strip() for stamp in rows.stamps]
+        return _by_format(rows, layout.time_format, year)
+    order = "ymd" if spelling and "}-{" in spelling else layout.date_order
+    texts = [
+        stamp.lower().lstrip("'").strip()
+        for stamp in (_joined(rows, spelling, year) if spelling else rows.stamps)
+    ]
     if not rows.time_unit and all(map(_COMPACT.fullmatch, texts)):
         texts = [_COMPACT.sub(r"\1t\2", text).ljust(13, "0") for text in texts]
     if layout.time_unit or _number(texts[0]) is not None:
@@ -115,7 +163,7 @@ def _parsed(rows: Rows, steps_s: set[float], need_dates: bool, notes: list[str])
     _check(len(texts), lambda row: parsed[row] is None or not texts[row] or bool(dates[row]) != dated)
     wall = np.array([clock[0] for clock in parsed if clock])
     if dated:
-        days, dated = _days(rows, dates, layout.date_order, need_dates, notes)
+        days, dated = _days(rows, dates, order, need_dates, notes)
     else:
         days = np.cumsum(np.diff(wall, prepend=0) < -DAY_MS / 2)
     wall = wall + days * DAY_MS
@@ -146,6 +194,8 @@ def _unreadable(rows: Rows, row: int, like: str | None) -> InputError:
         mend = "It is not a number, so leave series.time_unit out of the study"
     elif spelling:
         mend = "Correct it, or series.time_format in the study"
+    elif len(rows.time_columns) > 2:
+        mend = 'Say what each column holds with series.time_format in the study, such as "%Y %m %d %H"'
     elif len(re.findall(r"\d+", stamp)) < 2:
         mend = "Give the column or columns of the time as series.time in the study"
     else:
@@ -184,11 +234,12 @@ def _offsets(rows: Rows, wall_ms: Ints, offsets: list[int | None]) -> Ints | Non
     )
 
 
-def _by_format(rows: Rows, spelling: str) -> Stamps:
+def _by_format(rows: Rows, spelling: str, year: int | None) -> Stamps:
     wall, offsets, misfits = [], [], []
+    lead, spelling = (f"{year:04} ", f"%Y {spelling}") if year else ("", spelling)
     for row, stamp in enumerate(rows.stamps):
         try:
-            read = datetime.strptime(stamp, spelling)
+            read = datetime.strptime(lead + stamp, spelling)
         except (ValueError, re.error):
             misfits.append(row)
             continue
