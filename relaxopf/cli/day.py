@@ -146,6 +146,7 @@ def _say_tables(name: str, facts: dict[str, Any]) -> None:
 
 
 def _say_policies(result: DayResult) -> None:
+    from relaxopf.validation.day.result import perfect_words
     from relaxopf.validation.day.samples import FLAG_WORDS
 
     summary = result.summary
@@ -163,6 +164,8 @@ def _say_policies(result: DayResult) -> None:
     show_table(columns, left=["policy"])
     if "*" in marks:
         say("* includes infeasible samples, so it could not be earned; violations.csv lists them.")
+    if bound := perfect_words(result):
+        say(bound)
     for name, words in FLAG_WORDS.items():
         counts = dict(zip(summary["policy"], summary[f"{name}_samples"], strict=True))
         if any(counts.values()):

@@ -33,7 +33,7 @@ from relaxopf.results.taps import tap_wears
 from relaxopf.validation.day.folder import horizon_folder
 from relaxopf.validation.day.inputs import actual_load_mva, read_horizon
 from relaxopf.validation.day.policies import POLICIES, needs_table
-from relaxopf.validation.day.result import DayResult, read_day
+from relaxopf.validation.day.result import DayResult, perfect_words, read_day
 from relaxopf.validation.day.samples import FLAG_WORDS, control_names
 
 _STEPS = 360
@@ -129,7 +129,7 @@ def _totals(day: DayResult, summary: pd.DataFrame) -> Finding:
     if tainted := list(summary.index[summary["includes_infeasible"]]):
         those, include = ("That", "includes") if len(tainted) == 1 else ("Those", "include")
         text += f" {those} of {listed(tainted)} {include} infeasible samples, and could not be earned."
-    return Finding("warn" if tainted else "note", text)
+    return Finding("warn" if tainted else "note", f"{text} {perfect_words(day)}".strip())
 
 
 def _assumptions(day: DayResult, feeder: Feeder, summary: pd.DataFrame) -> list[Finding]:

@@ -19,6 +19,8 @@ from relaxopf.results.folder import JOURNAL, PAGE, not_ours, remove_drafts, requ
 
 FORMAT_VERSION = 2
 TABLE_FILES = ("problem.json", "table.csv", "certificate.npz")
+WITHIN_RATING = "forecast_within_rating"
+"""In a day's ``extra``, where a reading is above the rating. Up to 0.2.0, ``forecast`` could exceed it."""
 
 # Readers take these for results in a folder of any kind.
 _RESERVED = ("feeder.json", *TABLE_FILES, PAGE)
@@ -112,11 +114,14 @@ def _refuse_other(folder: Path, old: dict[str, Any], new: dict[str, Any], resume
     def contents(manifest: dict[str, Any]) -> Any:
         return manifest.get("feeder_sha256"), manifest.get("study"), sorted(manifest["input_hashes"].values())
 
+    def rules(manifest: dict[str, Any]) -> Any:
+        return manifest["format_version"], manifest["extra"].get(WITHIN_RATING)
+
     if old.get("kind") != new["kind"]:
         held = f"the results of `{old.get('kind')}`"
     elif contents(old) != contents(new):
         held = "the results of another study"
-    elif resume and "version" in new["extra"] and old["format_version"] != new["format_version"]:
+    elif resume and "version" in new["extra"] and rules(old) != rules(new):
         held = "a run of an earlier release"
     elif resume and old.get("seed") != new["seed"]:
         held = f"a run with seed {old.get('seed')}"

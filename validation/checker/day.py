@@ -10,6 +10,7 @@ from pathlib import Path
 from relaxopf.model.errors import InputError
 from relaxopf.model.problem import Feeder
 from relaxopf.results.files import reading
+from relaxopf.results.manifest import WITHIN_RATING
 from relaxopf.results.table import Settings, Table
 from relaxopf.validation.checker.columns import check_sheet, same_cell
 from relaxopf.validation.checker.horizon import OF_THE_RUN, Day, check_horizon
@@ -66,8 +67,8 @@ def _read_plan(request: Request, feeder: Feeder) -> tuple[Day, int]:
         if not (isinstance(names, list) and 0 < len(set(map(str.strip, names))) == len(names)):
             raise ValueError("its policies are not a list of distinct names")
         settings = Settings(**extra["settings"])
-    policies, totals = Policies(names, feeder, sample_s), Totals(feeder, sample_s)
-    return Day(feeder, settings, horizon_s, sample_s, policies, totals), planned
+    policies = Policies(names, feeder, sample_s, WITHIN_RATING in extra)
+    return Day(feeder, settings, horizon_s, sample_s, policies, Totals(feeder, sample_s)), planned
 
 
 def _present_horizons(request: Request, planned: int, result: Verification) -> list[int]:
@@ -156,6 +157,7 @@ def _plan_facts(day: Day, planned: int) -> Facts:
         "extra.horizons": planned,
         "extra.policies": day.policies.names,
         "extra.own_policies": [name for name in day.policies.names if name not in POLICIES],
+        f"extra.{WITHIN_RATING}": True,
         "study.day.horizon_s": day.horizon_s,
         "study.day.sample_s": day.sample_s,
     }

@@ -30,8 +30,9 @@ _ROUNDING_MW = 1e-9
 class Policies:
     """What each policy did, horizon after horizon."""
 
-    def __init__(self, names: list[str], feeder: Feeder, sample_s: float) -> None:
-        self.names, self._feeder = names, feeder
+    def __init__(self, names: list[str], feeder: Feeder, sample_s: float, within_rating: bool) -> None:
+        """Without ``within_rating``, ``forecast`` may inject all of a wind above the rating."""
+        self.names, self._feeder, self._within_rating = names, feeder, within_rating
         self._keepers = {name: TapKeeper(feeder, sample_s) for name in names if needs_table([name])}
 
     def actions(self, horizon: Horizon, table: Table | None, sheet: Sheet) -> dict[str, Actions]:
@@ -47,15 +48,16 @@ class Policies:
                     offers.picked(self._keepers[name]) if tap_wears(self._feeder) else offers.actions
                 )
             else:
-                found[name] = _allowed(horizon, name, take(stored, policy == name))
+                most_mw = self._feeder.rated_mw if self._within_rating or name != "forecast" else np.inf
+                found[name] = _allowed(horizon, name, take(stored, policy == name), most_mw)
         return found
 
 
-def _allowed(horizon: Horizon, policy: str, stored: Actions) -> Actions:
+def _allowed(horizon: Horizon, policy: str, stored: Actions, most_mw: Floats | float) -> Actions:
     """The stored actions, with the row and the flags that they must have."""
     feeder, wind = horizon.problem.feeder, replay_wind(horizon)
     controls, blown = feeder.controls, ~feeder.controls.firm
-    lo, hi = controls.box(wind)
+    lo, hi = controls.box(np.minimum(wind, most_mw))
     within = (stored.control >= lo - _ROUNDING_MW) & (stored.control <= hi + _ROUNDING_MW)
     shares = agree(stored.beta * wind, stored.control[:, : controls.stations]) & (
         abs(stored.beta - 0.5) <= 0.5

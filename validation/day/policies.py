@@ -96,19 +96,19 @@ def _from_table(policy: str, sources: Sources) -> Offers:
 
 def _forecast(sources: Sources) -> Offers:
     each = np.arange(len(sources.horizon.time_s))
-    return _solved_offers(sources, sources.at_forecast, 0 * each, each, knows_wind=False)
+    return _solved_offers(sources, sources.at_forecast, 0 * each, each)
 
 
 def _perfect(sources: Sources) -> Offers:
-    runs = [_solved_offers(sources, *run, knows_wind=True) for run in sources.at_samples()]
+    runs = [_solved_offers(sources, *run) for run in sources.at_samples()]
     sample, tap, grade, value = (
         np.concatenate([getattr(run, name) for run in runs]) for name in ("sample", "tap", "grade", "value")
     )
     return Offers(join([run.actions for run in runs]), sample, tap, grade, value)
 
 
-def _solved_offers(sources: Sources, solved: Table, row: Ints, sample: Ints, *, knows_wind: bool) -> Offers:
-    """The factors of these rows, each on its sample's wind."""
+def _solved_offers(sources: Sources, solved: Table, row: Ints, sample: Ints) -> Offers:
+    """The factors of these rows, each on its sample's wind up to the rating."""
     feeder, wind = solved.problem.feeder, replay_wind(sources.horizon)[sample]
     controls, blank = feeder.controls, texts([""] * len(sample))
     readings = reading_flags(feeder, sources.horizon.actual_mw[sample])
@@ -120,8 +120,7 @@ def _solved_offers(sources: Sources, solved: Table, row: Ints, sample: Ints, *, 
             control[empty], voltage[empty] = borrowed(sources.lender, rows.wind_mw[empty])
             caps = control[empty, : controls.stations]
             beta[empty] = factor_for(caps, rows.wind_mw[empty]) * (caps > 0)
-        if knows_wind:  # it was solved for the rating at most
-            beta = beta * factor_for(rows.wind_mw, wind)
+        beta = beta * factor_for(feeder.rated_mw, wind)
         control = controls.at_wind("factor", control, beta, rows.wind_mw, wind)
         if len(controls.q_station):  # at more wind than it was solved for, a station keeps its own limits
             held = controls.clip(control, wind)

@@ -11,7 +11,7 @@ from relaxopf import __version__
 from relaxopf.model.errors import InputError
 from relaxopf.results.files import csv_text, json_text
 from relaxopf.results.folder import discard_report, locked, remove_files
-from relaxopf.results.manifest import open_output, read_manifest
+from relaxopf.results.manifest import WITHIN_RATING, open_output, read_manifest
 from relaxopf.results.table import Settings
 from relaxopf.results.taps import tap_wears
 from relaxopf.study.load import Study
@@ -143,6 +143,8 @@ def _open(
                 raise InputError(f"it holds a day with {name} {before}, not {value}", folder, mend=mend)
     extra = {"horizons": planned, "settings": settings.stored(), "timeline": timeline.identity, **names}
     extra |= {"start": timeline.start, "version": __version__}  # one day never mixes two releases
+    if timeline.above_rating and "forecast" in names["policies"]:
+        extra[WITHIN_RATING] = True
     hashes = study.input_hashes | timeline.input_hashes
     feeder = study.problem.feeder
     open_output(folder, "day", feeder, study.resolved, hashes, seed=timeline.seed, extra=extra, resume=True)
