@@ -16,15 +16,16 @@ from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Network
 from relaxopf.readers.foreign import pypsa_workbook, refuse_foreign
-from relaxopf.readers.matpower.case import read_m, read_mat
+from relaxopf.readers.matpower.case import read_matpower
 from relaxopf.readers.pandapower.net import read_net
 from relaxopf.readers.pandapower.tables import excel_tables, is_export, is_net, json_tables, live_tables
 from relaxopf.readers.pypsa.folder import pypsa_files
 from relaxopf.readers.pypsa.net import read_pypsa
 from relaxopf.readers.tables.advice import TABLE_SUFFIXES, advised, tables_in
-from relaxopf.readers.tables.cells import matrices, split_source
+from relaxopf.readers.tables.cells import split_source
 from relaxopf.readers.tables.folder import folder_files, listing, read_folder
 from relaxopf.readers.tables.loose import LooseTables, read_loose
+from relaxopf.readers.tables.matrices import matrix_names
 from relaxopf.readers.text import read_text
 from relaxopf.readers.workbook import is_workbook, sheet_names
 
@@ -62,7 +63,7 @@ def read_network(source: object, *, caps: Caps = _DEFAULT_CAPS) -> Network:
         for file in files:
             caps.check_file(file)
         if source == _BUILT_IN:
-            return replace(read_m(files[0], caps), name=_BUILT_IN)
+            return replace(read_matpower(files[0], caps), name=_BUILT_IN)
         if os.path.isdir(source):
             return (read_pypsa if pypsa_files(Path(source)) else read_folder)(Path(source), caps)
         return _read_file(files[0], caps)
@@ -102,10 +103,8 @@ def _read_file(path: Path, caps: Caps) -> Network:
         raise InputError(
             "no such file or folder", path, mend=f"Did you mean {near[0]}?" if near else _FORMATS
         )
-    if suffix == ".m":
-        return _read_m(path, caps)
-    if suffix == ".mat":
-        return read_mat(path, caps)
+    if suffix in (".m", ".mat"):
+        return _read_matlab(path, caps)
     if is_workbook(path):
         return _read_workbook(path, caps)
     if suffix == ".json":
@@ -121,15 +120,22 @@ def _read_file(path: Path, caps: Caps) -> Network:
     raise InputError("this kind of file is not read as a network", path, mend=mend)
 
 
-def _read_m(path: Path, caps: Caps) -> Network:
+def _read_matlab(path: Path, caps: Caps) -> Network:
     """A MATPOWER case, unless the file holds nothing but tables."""
     try:
-        return read_m(path, caps)
-    except InputError:
-        code = re.sub(r"[%#].*", "", read_text(path, notes=[]))
-        if _CASE_WORDS.search(code) or not re.search(r"\d[\s,]+-?[\d.]", code):
+        return read_matpower(path, caps)
+    except InputError as error:
+        if "--max-" in error.mend:
             raise
-        names = list(matrices(path, read_text(path, notes=[]))) if "=" in code else []
+        if path.suffix.lower() == ".mat":
+            names = matrix_names(path) if error.cause.startswith("it does not set") else []
+            if not names or _CASE_WORDS.search(" ".join(names)):
+                raise
+        else:
+            code = re.sub(r"[%#].*", "", read_text(path, notes=[]))
+            if _CASE_WORDS.search(code) or not re.search(r"\d[\s,]+-?[\d.]", code):
+                raise
+            names = matrix_names(path) if "=" in code else []
         parts = [f"{path}#{name}" for name in names] if len(names) > 1 else _beside(path)
         raise _loose_table(path, parts, caps) from None
 

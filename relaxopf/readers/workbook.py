@@ -24,7 +24,9 @@ from relaxopf.workers.process import is_undisturbed
 
 _WITH_SHEET = re.compile(r"(.*?\.xls[xm])#(.*)", re.IGNORECASE | re.DOTALL)
 _PER_CENT_FORMAT = re.compile(rb"""numFmtId=["'](?:9|10)["']|%|\0""")
-_FILLED_ROW = re.compile(rb"</(?:\w+:)?(?:v|is)>\s*</(?:\w+:)?c>(?:\s*<(?:\w+:)?c [^>]*/>)*+\s*</(?:\w+:)?row>")
+_FILLED_ROW = re.compile(
+    rb"</(?:\w+:)?(?:v|is)>\s*</(?:\w+:)?c>(?:\s*<(?:\w+:)?c [^>]*/>)*+\s*</(?:\w+:)?row>"
+)
 _LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 _LAST_ROW = 1_048_576
 _SAVE_AGAIN = "Save it from Excel as .xlsx without a password, or as CSV"

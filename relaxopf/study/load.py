@@ -28,6 +28,7 @@ from relaxopf.study.units import bus_value
 
 _IN_MEMORY = "(in memory)"
 _LATER_KEYS = {
+    "skip_rows",
     "objective",
     "demand",
     "tap_cost",
@@ -150,7 +151,9 @@ def file_sha256(path: Path) -> str:
 def _resolved(spec: StudyFile, feeder: Feeder) -> dict[str, Any]:
     document, ids = spec.model_dump(mode="json"), feeder.network.buses.id
     # A study that uses none of the later keys resolves as it did in format version 1.
-    sections = [(document, spec), (document["substation"], spec.substation)]
+    sections: list[tuple[Any, Any]] = [(document, spec), (document["substation"], spec.substation)]
+    if not isinstance(spec.network, str):
+        sections.append((document["network"], spec.network))
     for written, section in [*sections, *zip(document["stations"], spec.stations, strict=True)]:
         for key in _LATER_KEYS & written.keys():
             if getattr(section, key) == type(section).model_fields[key].default:

@@ -10,6 +10,12 @@ from relaxopf.study.section import Section, Text, setting
 
 Names = Annotated[list[str], Field(min_length=1, max_length=200)]
 Base = Annotated[float, Field(ge=1e-6, le=1e6)]
+Lines = list[Annotated[int, Field(ge=1)]]
+
+
+class SkippedRows(Section):
+    branches: Lines = setting("a list of line numbers, such as [2, 36]", [])
+    buses: Lines = setting("a list of line numbers, such as [2, 36]", [])
 
 
 class NetworkTables(Section):
@@ -21,6 +27,9 @@ class NetworkTables(Section):
     bus_columns: Names | None = setting('a list such as ["bus", "p_kw", "q_kvar"]', None)
     slack: int | Text | None = setting("the substation's bus as the tables number it, such as 1", None)
     open: list[int | Text] | None = setting("a list of the branches that are open, such as [33, 34]", None)
+    skip_rows: SkippedRows | None = setting(
+        "the lines that are no data, such as { branches = [2], buses = [2, 36] }", None
+    )
 
 
 NETWORK = 'a path in quotes, such as "case33bw.m", or "feeder41", or a [network] section'

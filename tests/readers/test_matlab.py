@@ -8,14 +8,15 @@ import numpy as np
 import pytest
 
 from relaxopf.model.errors import InputError
-from relaxopf.readers.matpower.interpreter import read_workspace
+from relaxopf.readers.matpower.interpreter import read_program, work_out
 from relaxopf.readers.matpower.values import FUNCTIONS
 
 A = "a = [1 2 3; 4 5 6];\n"
 
 
-def variables(text):
-    return read_workspace(text, Path("case.m"), {"idx_bus": {"PQ": 1, "PD": 3}}).variables
+def variables(text, wanted=None):
+    file = Path("case.m")
+    return work_out(read_program(text, file), file, {"idx_bus": {"PQ": 1, "PD": 3}}, wanted).variables
 
 
 @pytest.mark.parametrize(
@@ -71,14 +72,14 @@ def test_value(source, expected):
         ("eval('a = 1');", "eval is not a variable"),
         ("convert_units", "convert_units is not a variable"),
         ("[x, y] = [];", "several results can only come from size, idx_bus"),
-        ("load other", "'other' is not understood"),
+        ("load other", "the command load is not understood"),
         ("a(:, PD) = 1;", "define_constants"),
         ("while 1, end", "while is not understood"),
         ("a(:, 1) /= 2;", "'=' is not understood"),
-        ("x = 1 + 2j;", "'j' is not understood"),
-        ("x = [1 2j];", "'j' is not understood"),
+        ("x = a(2j);", "a complex number stands where a real one"),
+        ("x = [1 2k];", "'k' is not understood"),
         ("x = [1.2.3 4];", "not understood"),
-        ("x = sqrt(-1);", "not a real number"),
+        ("x = acos(2);", "not a real number"),
         ("x = [1 2 3; 4 - 5 6; 7 8 9];", "2 values here, but 3"),
         ("x = [1\t2\t0,5\t0,25\t0\t0\t1];", "0,5 looks like a decimal comma"),
         ("x = [1 2\n3 4", "never closed"),
@@ -107,6 +108,84 @@ def test_refused_with_its_line(source, cause):
 def test_lines_are_counted_through_continuations_and_block_comments():
     with pytest.raises(InputError, match="line 8: 1 values here"):
         variables("%{\n%}\nx = [1 ...\n 2\n3 4\n\n5 6\n7\n]")
+
+
+@pytest.mark.parametrize(
+    ("source", "expected"),
+    [
+        ("x = [1 + 2i, 1 +2j, 3e-1i]", [[1 + 2j, 1, 2j, 0.3j]]),
+        ("x = [1+j*2 complex(3, 4) sqrt(-4)] / 2", [[0.5 + 1j, 1.5 + 2j, 1j]]),
+        ("z = [1 2i]; x = [z' z.']", [[1, 1], [-2j, 2j]]),
+        ("x = [1 2]; x(2) = x(2) + 3i; x(3) = abs(3 + 4i) + imag(x(2))", [[1, 2 + 3j, 8]]),
+        ("i = 2; x = [3*i 3i]", [[6, 3j]]),
+    ],
+)
+def test_complex_value(source, expected):
+    np.testing.assert_allclose(variables(source)["x"], expected)
+
+
+UNRELATED = [
+    "dx = J \\ [1; 1]; y = J .\\ a;",
+    "figure; plot(a(:, 1), 'r-'); hold on; grid on, warning off; format long g; axis([0 1 0 1])",
+    "global g h\ntic; load_flow(a); t = toc;",
+    "while err > 1e-6\n k = k + 1; if k > 9, break, end\n V(a(k, 1)) = conj(V(k));\nend",
+    "for (k = 1:size(a, 1)) y(k) = solve(a); end\nparfor k = c{1}, continue; end",
+    "switch mode\n case 'a'\n y = 1;\n case {2, 3}\n otherwise\n y = 2;\nend",
+    "try\n [v, ~] = eig(a);\ncatch\n disp failed\nend",
+    "f = @(x) x.^2'; c{2}.name = 'it''s'; s.(key)(2) = 1; y = a ';",
+    "if ~converged, return; end",
+    "y = a; y(1) = unknown; clear y; data = load('x.mat'); save out.mat a -v7",
+    "helper\nfunction helper\n a = 0;\nend\nfunction [a, b] = other(a)\n a(1) = 0;\nend",
+    "for k = 1:1e9, y = y + k; end",
+]
+
+
+@pytest.mark.parametrize("other", UNRELATED)
+@pytest.mark.parametrize("header", ["", "function main(k)\n"])
+def test_what_cannot_change_the_wanted_matrix_is_passed_over(header, other):
+    if header and "function" in other:
+        other = other.replace("helper", "helper\nend", 1)
+    data = "setup\nk = 2;\n" + A + "for n = 1:2, y = odd(n); a(n, 1) = k * a(n, 1); end\n"
+    assert variables(header + data + other, ["a"])["a"].tolist() == [[2, 2, 3], [8, 5, 6]]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "a(:, 1) = a(:, 1) \\ 2;",
+        "a(1) += 1;",
+        "a++;",
+        "[a(1), b] = deal(1, 2);",
+        "k = input('k'); a = a * k;",
+        "while more, a(1) = 0; end",
+        "if c{1} a = 0; end",
+        "if unknown, return; end, a = 0;",
+        "switch k, case 1, a = 0; end",
+        "try a = 0; catch, end",
+        "for k = 1:2, if k > 1, break; end, a(k) = 0; end",
+        "k = 1; for n = 1:2, a(n) = k; k = odd(n); end",
+        "for a = odd, end",
+        "convert_units",
+        "convert_units();",
+        "load other.mat",
+        "load('other.mat'); load = 1;",
+        "y = evalc('a = 0');",
+        "run convert.m",
+        "clearvars -except b",
+        "global a; a = [1 2]; solve(1);",
+        "helper(1)\nfunction helper(k)\n assignin('caller', 'a', k);\nend",
+        "7 8 9",
+    ],
+)
+def test_what_may_change_the_wanted_matrix_is_refused(change):
+    with pytest.raises(InputError, match=r"case\.m, line 2: "):
+        variables(A + change, ["a"])
+
+
+def test_a_nested_function_shares_the_matrix_and_return_ends_the_script():
+    with pytest.raises(InputError, match="line 3: inner is not"):
+        variables(f"function main\n{A}inner(1)\nfunction inner(k)\na = k;\nend\nend", ["a"])
+    assert variables("a = 1; return\na = 2; odd_script", ["a"])["a"] == 1
 
 
 def random_expression(chance, depth):

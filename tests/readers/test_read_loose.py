@@ -7,6 +7,7 @@ from pathlib import Path
 
 import openpyxl
 import pytest
+import scipy.io
 from commands import run
 
 import relaxopf
@@ -260,6 +261,102 @@ def test_a_header_that_disagrees_with_the_study_gets_a_note():
 def test_refused_by_place(lines, buses, keys, message):
     with pytest.raises(InputError, match=message):
         relaxopf.read_network(small(lines, buses, **keys))
+
+
+SCRIPT = "lines = [1 1 2 0.45 0.32i\n2 2 3 1.10 0.75i];\nloads = [1 0 0; 2 400 200; 3 250 120];\n"
+
+
+def in_one_file(name):
+    return {"network": KEYS | {"branches": f"{name}#lines", "buses": f"{name}#loads"}}
+
+
+def test_a_script_with_its_solver_and_the_mat_file_that_a_refusal_advises():
+    solver = "figure\nwhile err > 1e-6\n dx = J \\ loads(:, 2);\nend\n"
+    assert_is_the_small_feeder(in_one_file(write("flow.m", SCRIPT + solver)))
+    with pytest.raises(InputError, match=r"line 4: .*save\('flow.mat', 'loads', '-v7'\).*flow.mat#loads"):
+        relaxopf.read_network(in_one_file(write("flow.m", SCRIPT + "loads = scaled(loads);")))
+    halved = relaxopf.read_network(in_one_file(write("flow.m", SCRIPT + "loads(:, 2) = loads(:, 2) / 2;")))
+    assert halved.buses.load_p_mw.sum() == pytest.approx(0.325) and "changed from line 4" in halved.notes[0]
+    lines = [[1, 1, 2, 0.45, 0.32j], [2, 2, 3, 1.1, 0.75j]]
+    scipy.io.savemat("flow.mat", {"lines": lines, "loads": [[1, 0, 0], [2, 400, 200], [3, 250, 120]]})
+    section, _ = filled(run("powerflow", "flow.mat"))
+    assert_is_the_small_feeder({"network": section | KEYS})
+
+
+@pytest.mark.parametrize(
+    ("suffix", "lines", "buses"),
+    [
+        ("m", "b = [1, 2+0i, 0.45 + 0.32i; 2 3 1.1+.75j];", "s = [2 400+200i; 3 250+j*120];"),
+        ("csv", "1,2,0.45 + j0.32\n2,3,(1.1+0.75j)", "1,0\n2,400+200i\n3,250+120i"),
+        ("csv", "1;2;0,45+0,32i\n2;3;1,1+0,75i", "2;400+200i\n3;250+120i"),
+    ],
+)
+def test_complex_impedances_and_loads(suffix, lines, buses):
+    keys = {"branch_columns": ["from", "to", "z_ohm"], "bus_columns": ["bus", "s_kva"]}
+    assert_is_the_small_feeder(small(lines, buses, suffix, **keys))
+
+
+def test_a_magnitude_is_no_impedance_and_a_complex_number_no_reactance():
+    with pytest.raises(InputError, match="'z_ohm' holds no complex impedance"):
+        relaxopf.read_network(small("1 2 0.55\n2 3 1.33", branch_columns=["from", "to", "z_ohm"]))
+    with pytest.raises(InputError, match=r"'1\+0.32i' is not a number"):
+        relaxopf.read_network(small(LINES.replace("0.32", "1+0.32i")))
+
+
+HEADED_LINES = "from,to,r_ohm,x_ohm,status\n{}1,2,0.45,0.32,1\n2,3,1.10,0.75,1\n{}"
+HEADED_BUSES = "bus,p_kw,q_kvar,base_kv\n{}1,0,0,11\n2,400,200\n3,250,120\n{}"
+
+
+def headed(lines=("", ""), buses=("", ""), **keys):
+    tables = HEADED_LINES.format(*lines), HEADED_BUSES.format(*buses)
+    return small(*tables, "csv", branch_columns=None, bus_columns=None, **keys)
+
+
+def test_legends_and_totals_are_left_out_with_a_note():
+    study = headed((",,,,1=closed\n", "Sum,,1.55,1.07"), (",0,lagging\n", "TOTAL:,650,320"))
+    write("net/branches.csv", Path("linedata.csv").read_text())
+    write("net/buses.csv", Path("busdata.csv").read_text())
+    for source in (study, "net"):
+        assert_is_the_small_feeder(source)
+        notes = " ".join(relaxopf.read_network(source).notes)
+        assert "a legend or a total: line 2, 5" in notes and "a legend or a total: line 2, 6" in notes
+
+
+def test_a_bus_may_be_called_total():
+    assert_is_the_small_feeder(small(LINES.replace("3 1.1", "Total 1.1"), BUSES.replace("3 2", "Total 2")))
+
+
+def test_any_other_row_is_skipped_by_its_line():
+    odd = ("1-3,1-3,in 2024,,1=closed\n", ""), ("", ",650,320")
+    with pytest.raises(InputError, match=r"busdata\.csv, line 5.*names no bus.*skip_rows"):
+        relaxopf.read_network(headed(*odd, skip_rows={"branches": [2]}, slack=1))
+    assert_is_the_small_feeder(headed(*odd, skip_rows={"branches": [2], "buses": [5]}))
+    with pytest.raises(InputError, match=r"skip_rows\.buses: .* no row on line 9"):
+        relaxopf.read_network(headed(skip_rows={"buses": [9]}))
+
+
+def test_skip_rows_is_kept_by_init_and_absent_from_other_studies():
+    for extra in ("", "skip_rows = { buses = [1] }"):
+        keys = "".join(f"{key} = {value!r}\n" for key, value in small()["network"].items())
+        write("tables.toml", f"[network]\n{keys}{extra}")
+        assert run("init", f"study{len(extra)}.toml", "--network", "tables.toml").status == 0
+        resolved = relaxopf.load_study(f"study{len(extra)}.toml").resolved
+        assert ("skip_rows" in resolved["network"]) == bool(extra)
+
+
+def test_a_bus_without_supply_names_the_study_or_the_folder():
+    keys = "".join(f"{key} = {value!r}\n" for key, value in small(buses=BUSES + "9 1 1")["network"].items())
+    run("powerflow", write("study.toml", f"[network]\n{keys}")).refused("study.toml, bus 9")
+    write("net/branches.csv", HEADED_LINES.format("", ""))
+    write("net/buses.csv", HEADED_BUSES.format("", "9,1,1"))
+    run("powerflow", "net").refused("net, bus 9")
+
+
+def test_an_uncomputed_formula_is_no_bus():
+    workbook(Lines=[[1, 1, 2, 0.45, 0.32, 400, 200], [2, 2, "=B2+1", 1.1, 0.75, 250, 120]])
+    keys = {"branches": "book.xlsx", "base_kv": 11, "branch_columns": [*BRANCH_COLUMNS, "p_kw", "q_kvar"]}
+    with pytest.raises(InputError, match=r"line 2, column 'to': '=B2\+1' is a formula that was never"):
+        relaxopf.read_network({"network": keys})
 
 
 def test_fuzz_gives_only_results_or_clear_errors():

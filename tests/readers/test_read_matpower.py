@@ -238,6 +238,7 @@ def test_what_is_not_used_is_noted(tmp_path):
         ("mpc.gen(1, 6) = 0;", "VG is 0"),
         ("mpc.branch(:, 3:4) = 0; mpc.branch(3, :) = [1 3 0 0 0 0 0 0 1.1 0 1 0 0];", "short circuit"),
         ("mpc.branch(1, 3:4) = 0; mpc.bus(2, 2) = 3; mpc.gen(2, [1 6 8]) = [2 1 1];", "gen 1, gen 2: no imp"),
+        ("mpc.branch(1, 4) = 2i;", r"mpc\.branch: it holds a complex number"),
         ("mpc = 1;", r"does not set mpc\.baseMVA"),
     ],
 )
@@ -250,6 +251,10 @@ def test_a_command_in_the_file_is_not_run(tmp_path):
     with pytest.raises(InputError, match="line 16: system is not a variable"):
         read_case(tmp_path, after=f"system('touch {tmp_path}/ran');")
     assert not (tmp_path / "ran").exists()
+
+
+def test_a_solver_below_the_case_is_no_obstacle(tmp_path):
+    assert_solves_as(read_case(tmp_path, after="warning off\nresults = runpf(mpc, mpoption('verbose', 0));"))
 
 
 def test_wrong_sources(tmp_path):

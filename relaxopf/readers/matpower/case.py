@@ -14,8 +14,11 @@ from relaxopf.model.equipment import Unit
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Branches, Buses, Generators, Network, Slacks
 from relaxopf.readers.assemble import Draft, assemble, some
-from relaxopf.readers.matpower.interpreter import Workspace, read_workspace
+from relaxopf.readers.counts import check_rows
+from relaxopf.readers.matpower.interpreter import Workspace, read_program, work_out
 from relaxopf.readers.matpower.mat_file import load_workspace
+from relaxopf.readers.matpower.syntax import Program, statements
+from relaxopf.readers.matpower.tokens import count_matrix_rows
 from relaxopf.readers.text import read_text
 
 
@@ -77,13 +80,29 @@ class CaseMatrix:
         return found
 
 
-def read_m(path: Path, caps: Caps) -> Network:
-    # Only comments and unused names can hold other than ASCII, so the code page needs no note.
-    return case_network(read_workspace(read_text(path, notes=[]), path, CONSTANTS), path, caps)
+def read_matpower(path: Path, caps: Caps) -> Network:
+    return case_network(case_workspace(path, caps), path, caps)
 
 
-def read_mat(path: Path, caps: Caps) -> Network:
-    return case_network(load_workspace(path), path, caps)
+def case_workspace(path: Path, caps: Caps) -> Workspace:
+    if path.suffix.lower() == ".mat":
+        return load_workspace(path)
+    text = read_text(path, notes=[])  # only comments and unused names can depend on the code page
+    check_rows(count_matrix_rows(text, r"(?:\w+\.)?bus"), True, caps, path)
+    program = read_program(text, path)
+    return work_out(program, path, CONSTANTS, program.outputs or _case_names(program))
+
+
+def _case_names(script: Program) -> set[str]:
+    """The structs that may be a script's case, or else the variables of version 1 of the format."""
+    written = [name.partition(".") for node in statements(script.body) for name in node.writes]
+    if any(name == "mpc" for name, _, _ in written):
+        return {"mpc"}
+    return {name for name, _, field in written if field in _REQUIRED} or {
+        *_REQUIRED,
+        *_HARMLESS,
+        *_THREE_PHASE,
+    }
 
 
 def case_network(workspace: Workspace, path: Path, caps: Caps) -> Network:
@@ -166,6 +185,9 @@ def find_case(workspace: Workspace, path: Path) -> tuple[str, dict[str, Any]]:
         prefix, case = f"{name}.", variables[name] if isinstance(variables.get(name), dict) else {}
     else:
         prefix, case = "", variables
+    for field in (*_REQUIRED, "gencost", "dcline"):
+        if isinstance(case.get(field), np.ndarray) and np.iscomplexobj(case[field]):
+            raise InputError("it holds a complex number", path, prefix + field, "Give real numbers")
     missing = [prefix + field for field in _REQUIRED if field not in case]
     if missing:
         mend = "A MATPOWER case sets mpc.baseMVA, mpc.bus, mpc.gen and mpc.branch, in this letter case"

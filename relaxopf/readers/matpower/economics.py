@@ -14,10 +14,7 @@ from relaxopf.model.economics import Case, Output, make_case, piecewise
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Network, Slacks, islands
 from relaxopf.readers.assemble import some
-from relaxopf.readers.matpower.case import CONSTANTS, CaseMatrix, case_network, find_case
-from relaxopf.readers.matpower.interpreter import read_workspace
-from relaxopf.readers.matpower.mat_file import load_workspace
-from relaxopf.readers.text import read_text
+from relaxopf.readers.matpower.case import CaseMatrix, case_network, case_workspace, find_case
 
 _UNMODELLED = {
     **dict.fromkeys(("A", "l", "u", "z0", "zl", "zu", "user_constraints"), "user constraints"),
@@ -32,10 +29,7 @@ _UNMODELLED = {
 
 
 def read_matpower_case(path: Path, caps: Caps) -> Case:
-    if path.suffix.lower() == ".mat":
-        workspace = load_workspace(path)
-    else:
-        workspace = read_workspace(read_text(path, notes=[]), path, CONSTANTS)
+    workspace = case_workspace(path, caps)
     network = case_network(workspace, path, caps)
     prefix, fields = find_case(workspace, path)
     for name, what in _UNMODELLED.items() if prefix else ():
@@ -46,7 +40,11 @@ def read_matpower_case(path: Path, caps: Caps) -> Case:
 
     def matrix(name: str) -> CaseMatrix:
         values: Any = fields.get(name)
-        values = values.astype(float) if isinstance(values, np.ndarray) else np.zeros((0, 0))
+        values = (
+            values.astype(float)
+            if isinstance(values, np.ndarray) and np.isrealobj(values)
+            else np.zeros((0, 0))
+        )
         return CaseMatrix(path, prefix + name, values, workspace.row_lines.get(prefix + name, []))
 
     generators = _generators(network, matrix("gen"), matrix("gencost"))

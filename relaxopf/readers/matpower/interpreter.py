@@ -1,14 +1,14 @@
 """Work out the variables of a MATLAB case file. Nothing in the file is executed.
 
 The statements are followed on plain arrays, with a fixed list of functions and a budget of work.
-A statement that is not understood is refused with its line, since skipping it could change the data.
+A statement that is not understood is refused with its line, unless it cannot change what is wanted.
 """
 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,8 @@ import numpy as np
 from relaxopf.model.arrays import Floats
 from relaxopf.model.errors import InputError
 from relaxopf.readers.matpower import values
-from relaxopf.readers.matpower.syntax import Node, parse
+from relaxopf.readers.matpower.slicing import backward_slice
+from relaxopf.readers.matpower.syntax import Node, Program, parse
 from relaxopf.readers.matpower.tokens import MatlabError, tokenize
 
 _MOST_WORK = 1_000_000_000  # in array elements; a step of a loop costs as much as a small matrix
@@ -32,25 +33,44 @@ class Workspace:
     variables: dict[str, Any]
     outputs: list[str]
     row_lines: dict[str, list[int]]  # for a matrix that is written out, by its dotted name
+    changed_on: dict[str, int] = field(default_factory=dict)  # the line that first changes such a matrix
 
 
-def read_workspace(text: str, file: Path, constants: Mapping[str, Mapping[str, int]]) -> Workspace:
-    """``constants`` holds, for each function such as ``idx_bus``, the names and values that it returns."""
+def read_program(text: str, file: Path) -> Program:
     try:
-        program = parse(tokenize(text))
-        interpreter = _Interpreter(constants)
-        with np.errstate(all="ignore"):
-            interpreter.run(program.body)
+        return parse(tokenize(text))
     except MatlabError as error:
         raise InputError(error.cause, file, f"line {error.line}", error.mend or _MEND) from None
-    return Workspace(interpreter.variables, program.outputs, interpreter.row_lines)
+
+
+def work_out(
+    program: Program,
+    file: Path,
+    constants: Mapping[str, Mapping[str, int]],
+    wanted: Iterable[str] | None = None,
+    mend: str = _MEND,
+) -> Workspace:
+    """The variables after the program. With ``wanted``, only those are sure to have their last values.
+
+    ``constants`` holds, for each function such as ``idx_bus``, the names and values that it returns.
+    """
+    interpreter = _Interpreter(constants, {function.name for function in program.functions})
+    try:
+        with np.errstate(all="ignore"):
+            interpreter.run(program.body if wanted is None else backward_slice(program, wanted))
+    except MatlabError as error:
+        raise InputError(error.cause, file, f"line {error.line}", error.mend or mend) from None
+    except RecursionError:
+        raise InputError("its blocks are nested too deeply", file, mend=mend) from None
+    return Workspace(interpreter.variables, program.outputs, interpreter.row_lines, interpreter.changed_on)
 
 
 class _Interpreter:
-    def __init__(self, constants: Mapping[str, Mapping[str, int]]) -> None:
-        self.constants = constants
+    def __init__(self, constants: Mapping[str, Mapping[str, int]], own_functions: set[str]) -> None:
+        self.constants, self.own_functions = constants, own_functions
         self.variables: dict[str, Any] = {}
         self.row_lines: dict[str, list[int]] = {}
+        self.changed_on: dict[str, int] = {}
         self.ends: list[int] = []  # what ``end`` means in each index being read
         self.work, self.loops, self.returned = 0, 0, False
 
@@ -59,7 +79,7 @@ class _Interpreter:
             if self.returned:
                 return
             try:
-                getattr(self, f"do_{node.kind}")(*node.parts)
+                getattr(self, f"do_{node.kind}")(*node.parts, *node.blocks)
             except MatlabError as error:
                 error.line = error.line or node.line
                 raise
@@ -84,15 +104,27 @@ class _Interpreter:
                 self.run(body)
         self.loops -= 1
 
+    def do_refused(self, cause: str, *_blocks: list[Node]) -> None:
+        raise MatlabError(cause)
+
+    def do_jump(self, keyword: str) -> None:
+        raise MatlabError(f"{keyword} is not understood here")
+
+    def do_global(self) -> None:
+        raise MatlabError("the value of a global variable is not known")
+
+    def do_return(self) -> None:
+        self.returned = True
+
     def do_command(self, command: str, *words: str) -> None:
-        if command == "return":
-            self.returned = True
-        elif command == "clear":
+        if command in ("clear", "clearvars"):
             keep = words not in ((), ("all",), ("variables",))
             self.variables = {name: v for name, v in self.variables.items() if keep and name not in words}
         elif command == "define_constants":
             for group in self.constants.values():
                 self.variables |= {name: np.array([[number]], float) for name, number in group.items()}
+        elif command not in ("clc", "close", "format"):
+            raise MatlabError(f"the command {command} is not understood")
 
     def do_show(self, node: Node) -> None:
         """An expression alone only prints."""
@@ -120,6 +152,8 @@ class _Interpreter:
         value = self.value(source)
         path = _path(target.parts[0] if target.kind == "index" else target)
         lines = self.row_lines.pop(".".join(path), [])
+        if lines:
+            self.changed_on.setdefault(".".join(path), target.line)
         if target.kind == "index":
             old: Any = self.variables
             for name in path:
@@ -129,6 +163,7 @@ class _Interpreter:
                 value = values.delete(old, indices)
             else:
                 value = values.assign(old, indices, values.numeric(value))
+            value = values.narrowed(value)
             self.spend(value)
         else:
             lines = [row.line for row in source.parts] if source.kind == "matrix" else []
@@ -141,7 +176,7 @@ class _Interpreter:
 
     def value(self, node: Node) -> Any:
         try:
-            result = self.compute(node)
+            result = values.narrowed(self.compute(node))
         except MatlabError as error:
             error.line = error.line or node.line
             raise
@@ -153,6 +188,8 @@ class _Interpreter:
         match form:
             case ("number" | "numbers", *numbers):
                 return np.array([numbers])
+            case "refused", cause:
+                raise MatlabError(cause)
             case "string", text:
                 return text
             case "name", "end" if self.ends:
@@ -202,7 +239,7 @@ class _Interpreter:
     def call(self, name: str, arguments: list[Node]) -> Any:
         if name == "struct" and not arguments:
             return {}
-        if name not in values.FUNCTIONS:
+        if name not in values.FUNCTIONS or name in self.own_functions:
             defined = any(name in group for group in self.constants.values())
             mend = "Put define_constants; above it" if defined else ""
             raise MatlabError(f"{name} is not a variable, nor a function that this reader knows", mend=mend)
@@ -211,7 +248,7 @@ class _Interpreter:
             inspect.signature(function).bind(*given)
         except TypeError:
             raise MatlabError(f"{name} with {len(given)} arguments is not understood") from None
-        return function(*given)
+        return function(*(given if name in values.TAKE_COMPLEX else map(values.real, given)))
 
 
 def _called(node: Node) -> str:

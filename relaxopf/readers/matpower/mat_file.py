@@ -13,7 +13,7 @@ from scipy import sparse
 
 from relaxopf.model.errors import InputError
 from relaxopf.readers.matpower.interpreter import Workspace
-from relaxopf.readers.matpower.values import MOST_ELEMENTS
+from relaxopf.readers.matpower.values import MOST_ELEMENTS, narrowed
 from relaxopf.readers.text import read_bytes
 
 # A single wrong byte can crash or stall scipy's reader, so it runs in a process of its own.
@@ -38,13 +38,13 @@ def load_workspace(path: Path) -> Workspace:
 
 
 def _plain(value: Any, inside_struct: bool = False) -> Any:
-    """Real matrices and structs of them. Any other value becomes an empty cell array."""
+    """Matrices and structs of them. Any other value becomes an empty cell array."""
     if sparse.issparse(value) and value.shape[0] * value.shape[1] <= MOST_ELEMENTS:
         value = value.toarray()
     if not isinstance(value, np.ndarray):
         return []
     if value.dtype.names and value.size == 1 and not inside_struct:
         return {name: _plain(value[name].item(), inside_struct=True) for name in value.dtype.names}
-    if value.dtype.kind == "c" and not value.imag.any():
-        value = value.real
-    return value.astype(float) if value.dtype.kind in "biuf" and value.ndim == 2 else []
+    if value.dtype.kind not in "biufc" or value.ndim != 2:
+        return []
+    return narrowed(value.astype(complex if value.dtype.kind == "c" else float))

@@ -10,10 +10,10 @@ _PLAIN = r"[+-]?(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?"
 _ROW = re.compile(rf"[ \t]*+({_PLAIN}(?:(?:[ \t]*+,[ \t]*+|[ \t]++){_PLAIN})*+)[ \t]*+(?=[;\n%\]])")
 _TOKEN = re.compile(
     rf"""(?P<skip>[^\S\n]+|[%\#].*|\.\.\..*\n(?:[^\S\n]*%.*\n)*)
-    |(?P<number>{_NUMBER})
+    |(?P<number>{_NUMBER}(?:[ijIJ](?!\w))?)
     |(?P<name>[A-Za-z]\w*)
     |(?P<string>'(?:[^'\n]|'')*+'|"(?:[^"\n]|"")*+")
-    |(?P<symbol>\.[*/^']|[=~!<>]=|&&|\|\||[-+*/^<>=~!&|:.,;()\[\]{{}}\n])""",
+    |(?P<symbol>\.[*/^']|[=~!<>]=|&&|\|\||[-+*/\\@?^<>=~!&|:.,;()\[\]{{}}\n])""",
     re.VERBOSE,
 )
 _STARTS_VALUE = re.compile(r"""[\w'"(\[{]|\.[0-9]|[+-]\S|[~!][^=]""")
@@ -51,7 +51,7 @@ def tokenize(source: str) -> list[Token]:
             if spaced and inside in ("[", "{") and _STARTS_VALUE.match(text, at):
                 tokens.append(Token(",", ",", line))
                 continue
-            if text[at] == "'" and not spaced:
+            if text[at] == "'" and not (spaced and _TOKEN.match(text, at)):
                 tokens.append(Token("'", "'", line))
                 at += 1
                 continue
@@ -71,6 +71,15 @@ def tokenize(source: str) -> list[Token]:
         cause = f"the {brackets[-1].kind} is never closed"
         raise MatlabError(cause, brackets[-1].line, "Close it, or see whether the file is cut short")
     return [*tokens, Token("eof", "the end of the file", source.rstrip().count("\n") + 1)]
+
+
+def count_matrix_rows(source: str, name: str) -> int:
+    """The rows of the longest matrix that is written out for a name like the pattern ``name``."""
+    code = re.sub(
+        r"[%#].*|\.\.\..*\n", "", re.sub(r"(?ms)^[ \t]*[%#]\{\s*?$.*?(^[ \t]*[%#]\}|\Z)", "", source)
+    )
+    written = re.finditer(rf"(?<![\w.]){name}\s*=\s*(\[[^\]]*)", code)
+    return max((len(re.findall(r"[\[;\n][ \t]*[-+.\d]", rows[1])) for rows in written), default=0)
 
 
 def _balance(brackets: list[Token], token: Token) -> None:

@@ -31,10 +31,9 @@ _INFIX: dict[str, Any] = {
     "|": np.logical_or,
 }
 _ELEMENTWISE: dict[str, Any] = {
-    **{
-        name: getattr(np, name)
-        for name in ("sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "exp", "abs")
-    },
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "exp", "abs")},
+    **{name: getattr(np, name) for name in ("real", "imag", "conj")},
+    "sqrt": np.emath.sqrt,
     **{name: getattr(np, name) for name in ("log", "log10", "floor", "ceil", "sign", "isinf", "isnan")},
     "deg2rad": np.radians,
     "rad2deg": np.degrees,
@@ -53,8 +52,20 @@ def numeric(value: object) -> Floats:
     return value
 
 
+def real(value: object) -> Floats:
+    if np.iscomplexobj(numeric(value)):
+        raise MatlabError("a complex number stands where a real one is needed")
+    return numeric(value)
+
+
+def narrowed(value: Any) -> Any:
+    """A matrix without imaginary parts is real."""
+    is_complex = isinstance(value, np.ndarray) and np.iscomplexobj(value)
+    return value.real if is_complex and not value.imag.any() else value
+
+
 def scalar(value: object) -> float:
-    if numeric(value).size != 1:
+    if real(value).size != 1:
         raise MatlabError("a matrix stands where one number is needed")
     return float(numeric(value).item())
 
@@ -74,8 +85,8 @@ def _sizes(*arrays: Floats) -> str:
     return " and ".join(f"{array.shape[0]}x{array.shape[1]}" for array in arrays)
 
 
-def _real(function: Any, *arguments: Floats) -> Floats:
-    result = function(*(argument.astype(float) for argument in arguments))
+def _applied(function: Any, *arguments: Floats) -> Floats:
+    result = function(*(argument * 1.0 for argument in arguments))
     if np.isnan(result).any() and function not in _INFIX.values() and not np.isnan(arguments[0]).any():
         raise MatlabError("the result is not a real number", mend="Correct the value")
     return result
@@ -88,7 +99,7 @@ def infix(operator: str, left: Floats, right: Floats) -> Floats:
                 f"sizes {_sizes(left, right)} do not multiply", mend="For each element, write .*"
             )
         _check_size(*left.shape, right.shape[1])
-        return left.astype(float) @ right
+        return (left * 1.0) @ right
     if operator in ("/", "^") and (right.size != 1 or (operator == "^" and left.size != 1)):
         raise MatlabError(
             f"{operator} of matrices is not understood", mend=f"For each element, write .{operator}"
@@ -96,12 +107,16 @@ def infix(operator: str, left: Floats, right: Floats) -> Floats:
     if any(a != b and 1 not in (a, b) for a, b in zip(left.shape, right.shape, strict=True)):
         raise MatlabError(f"sizes {_sizes(left, right)} do not agree", mend="Correct the expression")
     _check_size(*np.maximum(left.shape, right.shape).tolist())
-    return _real(_INFIX[operator.lstrip(".")], left, right)
+    if operator[0] in "<>":  # MATLAB compares the real parts
+        left, right = left.real, right.real
+    return _applied(_INFIX[operator.lstrip(".")], left, right)
 
 
 def prefix(operator: str, value: Floats) -> Floats:
-    if operator in ("'", "~"):
-        return value.T if operator == "'" else value == 0
+    if operator.endswith("'"):
+        return value.conj().T if operator == "'" and np.iscomplexobj(value) else value.T
+    if operator == "~":
+        return value == 0
     return value * (-1.0 if operator == "-" else 1.0)
 
 
@@ -131,7 +146,7 @@ def concatenate(parts: Sequence[Floats], lines: Sequence[int], axis: int) -> Flo
 def _positions(index: Any, length: int, *, grow: bool = False) -> Ints:
     if index is ALL:
         return np.arange(length)
-    flat = numeric(index).ravel("F")
+    flat = real(index).ravel("F")
     flat = np.flatnonzero(flat) + 1 if flat.dtype == bool else flat
     wrong = (flat < 1) | (flat != np.floor(flat)) | (flat > (MOST_ELEMENTS if grow else length))
     if wrong.any():
@@ -160,7 +175,8 @@ def select(array: Floats, indices: Sequence[Any]) -> Floats:
 
 def assign(array: Floats, indices: Sequence[Any], value: Floats) -> Floats:
     """A copy of ``array`` after ``array(indices) = value``, grown with zeros where needed."""
-    kind = bool if value.dtype == bool and (array.dtype == bool or not array.size) else float
+    is_logical = value.dtype == bool and (array.dtype == bool or not array.size)
+    kind = np.dtype(bool) if is_logical else np.result_type(array, value, float)
     if len(indices) == 1:
         array = array if array.size else np.zeros((1, 0))
         if array.shape[0] == 1 or array.shape[1] == 1:
@@ -232,7 +248,7 @@ def _extreme(function: np.ufunc) -> Callable[..., Floats]:
 
 
 def _elementwise(function: Any) -> Callable[[Floats], Floats]:
-    return lambda array: _real(function, array)
+    return lambda array: _applied(function, array)
 
 
 FUNCTIONS: dict[str, Callable[..., Floats]] = {
@@ -247,6 +263,8 @@ FUNCTIONS: dict[str, Callable[..., Floats]] = {
     "find": _find,
     "max": _extreme(np.fmax),
     "min": _extreme(np.fmin),
+    **{name: lambda: np.array([[1j]]) for name in "ij"},
+    "complex": lambda left, right: infix("+", left, right * 1j),
     "pi": lambda: np.array([[np.pi]]),
     "eps": lambda: np.array([[2.0**-52]]),
     "nargin": lambda: np.zeros((1, 1)),
@@ -258,3 +276,4 @@ FUNCTIONS: dict[str, Callable[..., Floats]] = {
         array.sum(int(array.shape[0] == 1), float, keepdims=True) if array.size else np.zeros((1, 1))
     ),
 }
+TAKE_COMPLEX = {"real", "imag", "conj", "abs", "exp", "sqrt", "size", "numel", "length", "isempty"}

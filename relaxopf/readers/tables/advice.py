@@ -16,7 +16,7 @@ from relaxopf.readers.tables.layout import header_row
 from relaxopf.readers.tables.quantities import BRANCH, BUS, Quantity, is_remark, meaning
 from relaxopf.readers.text import TextTable
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".prn", ".m", ".xlsx", ".xlsm")
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".prn", ".m", ".mat", ".xlsx", ".xlsm")
 _OF_BRANCHES, _OF_BUSES = re.compile("line|branch", re.I), re.compile("bus|node|load", re.I)
 _MOST_COLUMNS = 40
 
@@ -56,6 +56,7 @@ def advised(
     section += [
         "# Columns: branch, from, to, r_<ohm|pu|ohm_per_km>, x_<the same>, length_km, status, rating_a,",
         '#   bus, type, p_<kw|mw|pu>, q_<kvar|mvar|pu>, and "" to skip one. Per unit needs base_mva.',
+        "#   One column of r + xi is z_<ohm|pu|ohm_per_km>.",
     ]
     how = "ut this section in a study file, replace each ?, and give that file"
     mend = f"{error.mend.rstrip('.')}. Or leave the data as they are: p{how}" if error.mend else f"P{how}"
@@ -65,7 +66,7 @@ def advised(
 def _names(source: str, quantities: tuple[Quantity, ...], caps: Caps) -> list[str]:
     """What the header shows of each column, with ``?`` for the rest."""
     try:
-        cells = read_cells(source, caps, [])
+        cells = read_cells(source, quantities is BUS, caps, [])
     except InputError:
         return ["?"]
     width = min(

@@ -7,16 +7,17 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
-from relaxopf.readers.matpower.interpreter import read_workspace
+from relaxopf.readers.counts import check_rows, count_rows
+from relaxopf.readers.matpower.tokens import count_matrix_rows
+from relaxopf.readers.tables.complex_cells import complex_parts
+from relaxopf.readers.tables.matrices import read_matrix, spelt
 from relaxopf.readers.text import parse_number, read_text
-from relaxopf.readers.workbook import is_workbook, sheet_text, split_sheet
+from relaxopf.readers.workbook import count_sheet_rows, is_workbook, sheet_text, split_sheet
 
 SPACES = " "
-_WITH_MATRIX = re.compile(r"(.*\.m)#(\w[\w.]*)", re.IGNORECASE | re.DOTALL)
+_WITH_MATRIX = re.compile(r"(.*\.m(?:at)?)#(\w[\w.]*)", re.IGNORECASE | re.DOTALL)
 _ASSIGNMENT = re.compile(r"^[^%#\n]*=", re.MULTILINE)
 _COMMENT = re.compile(r"%|//|!|#(?![\dA-Z])")
 _RULE = re.compile(r"[-=_+|:\s]*[-=_]{3}[-=_+|:\s]*")
@@ -41,53 +42,39 @@ def split_source(source: str) -> tuple[Path, str | None]:
 
 
 def is_number(cell: str) -> bool:
-    return any(character.isdigit() for character in cell) and any(
-        parse_number(cell, mark) is not None for mark in ".,"
+    return any(character.isdigit() for character in cell) and (
+        any(parse_number(cell, mark) is not None for mark in ".,") or complex_parts(cell) is not None
     )
 
 
-def read_cells(source: str, caps: Caps, notes: list[str]) -> Cells:
+def read_cells(source: str, of_buses: bool, caps: Caps, notes: list[str]) -> Cells:
     path, part = split_source(source)
     caps.check_file(path)
+
+    def check(rows: int) -> None:
+        check_rows(rows, of_buses, caps, source)
+
+    def matrix(text: str | None) -> Cells:
+        values, lines = read_matrix(path, part, text, notes)
+        check(len(values))
+        return Cells(source, ",", [[spelt(value) for value in row] for row in values.tolist()], lines)
+
     if is_workbook(source):
-        return _split(source, _lines(sheet_text(source, caps=caps)), ",")
-    if path.suffix.lower() in (".xls", ".ods", ".mat"):
+        check(count_sheet_rows(source, caps))
+        return _split(source, _lines(sheet_text(source, caps=caps, notes=notes)), ",")
+    if path.suffix.lower() == ".mat":
+        return matrix(None)
+    if path.suffix.lower() in (".xls", ".ods"):
         raise InputError("this kind of file is not read as a table", path, mend="Save it as .xlsx or as CSV")
     text = read_text(path, notes=notes)
     if path.suffix.lower() == ".m":
         if part or _ASSIGNMENT.search(text):
-            return _matrix(source, text)
+            check(count_matrix_rows(text, re.escape(part) if part else r"[\w.]+"))
+            return matrix(text)
         text = re.sub(r"(?ms)^\s*%\{\s*$.*?^\s*%\}\s*$", lambda block: "\n" * block[0].count("\n"), text)
+    check(count_rows(text))
     lines = _lines(text)
     return _split(source, lines, _delimiter([line for _, line in lines[:_SAMPLED_LINES]]))
-
-
-def matrices(path: Path, text: str) -> dict[str, tuple[np.ndarray, list[int]]]:
-    """The tables that a ``.m`` file assigns, by name, each with the lines of its rows."""
-    workspace = read_workspace(text, path, {})
-    found = {}
-    for name, value in workspace.variables.items():
-        fields = (
-            {f"{name}.{key}": v for key, v in value.items()} if isinstance(value, dict) else {name: value}
-        )
-        for dotted, matrix in fields.items():
-            if isinstance(matrix, np.ndarray) and matrix.ndim == 2 and matrix.shape[1] > 1:
-                lines = workspace.row_lines.get(dotted, [])
-                found[dotted] = matrix, lines if len(lines) == len(matrix) else [*range(1, len(matrix) + 1)]
-    return found
-
-
-def _matrix(source: str, text: str) -> Cells:
-    path, name = split_source(source)
-    found = matrices(path, text)
-    if name not in found and (name or len(found) != 1):
-        cause = f"it sets no matrix {name}" if name else f"it sets {len(found)} matrices"
-        names = list(found)
-        mend = f'Name one of {", ".join(names)}, as in "{path.name}#{names[0]}"' if names else "Give a table"
-        raise InputError(cause, path, mend=mend)
-    matrix, lines = found[name or next(iter(found))]
-    rows = [[repr(value).removesuffix(".0") for value in row] for row in matrix.astype(float).tolist()]
-    return Cells(source, ",", rows, lines)
 
 
 def _lines(text: str) -> list[tuple[int, str]]:

@@ -10,8 +10,9 @@ import numpy as np
 
 from relaxopf.model.arrays import Bools, Floats
 from relaxopf.model.errors import InputError
+from relaxopf.readers.tables.complex_cells import with_real_columns
 from relaxopf.readers.tables.quantities import Quantity, is_remark, meaning, squeezed
-from relaxopf.readers.text import TextTable, read_numbers
+from relaxopf.readers.text import TextTable, read_numbers, uncomputed
 
 _BLANK = ("", "-", "--", "–", "—")
 
@@ -62,6 +63,7 @@ def is_header(cells: list[str], quantities: tuple[Quantity, ...]) -> bool:
 
 def read_columns(table: TextTable, quantities: tuple[Quantity, ...]) -> Columns:
     """Any unknown column is refused."""
+    table = with_real_columns(table, quantities)
     index: dict[str, int] = {}
     units, factors = {}, {}
     for at, header in enumerate(table.header):
@@ -75,6 +77,9 @@ def read_columns(table: TextTable, quantities: tuple[Quantity, ...]) -> Columns:
         if quantity.name in index:
             cause = f"{table.header[index[quantity.name]]!r} and {header!r} give the same quantity"
             raise HeadingError(cause, table.file, f"line {table.header_line}", "Keep one of them")
+        for row, cell in enumerate(table.column(at)):
+            if cell.startswith("="):
+                raise uncomputed(table, row, at)
         index[quantity.name], units[quantity.name] = at, unit
         if quantity.units:
             factors[quantity.name] = quantity.units[unit]

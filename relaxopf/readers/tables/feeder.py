@@ -16,6 +16,7 @@ from relaxopf.model.errors import InputError
 from relaxopf.model.network import Branches, Buses, Generators, Network, Slacks
 from relaxopf.readers.assemble import Draft, assemble, round_base_mva, some
 from relaxopf.readers.tables.columns import Columns
+from relaxopf.readers.tables.layout import SKIP_ROW
 from relaxopf.readers.tables.quantities import POWERS
 
 _IS_SLACK = dict.fromkeys(("slack", "substation", "source", "ref", "swing", "3"), True)
@@ -43,11 +44,11 @@ def build_network(name: str, bus: Columns, branch: Columns, caps: Caps, notes: l
     base_mva, kv = given_mva or round_base_mva(load), _base_kv(bus, ids)
     if not load.any():
         notes.append("the tables give no load")
-    for name in ("p", "q"):
-        given = [table for table in (bus, branch) if name in table]
-        if load.any() and given and all(np.isnan(table.numbers(name)).all() for table in given):
+    for power in ("p", "q"):
+        given = [table for table in (bus, branch) if power in table]
+        if load.any() and given and all(np.isnan(table.numbers(power)).all() for table in given):
             notes.append(
-                f"the column {given[0].table.header[given[0].index[name]]!r} is empty, and taken as 0"
+                f"the column {given[0].table.header[given[0].index[power]]!r} is empty, and taken as 0"
             )
     buses = Buses(
         id=texts(ids),
@@ -98,9 +99,8 @@ def _connections(bus: Columns, branch: Columns) -> tuple[list[str], Ints, Ints]:
         return position.get(key, -1)
 
     for table, name in ((bus, "bus"), (branch, "from"), (branch, "to")):
-        table.refuse(
-            [not cell for cell in table.text(name)], name, "names no bus", "Fill it in, or delete the row"
-        )
+        mend = f"Fill it in. {SKIP_ROW}"
+        table.refuse([not cell for cell in table.text(name)], name, "names no bus", mend)
     repeated = [find(cell, add=True) != row for row, cell in enumerate(bus.text("bus"))]
     bus.refuse(repeated, "bus", "is listed twice", "Give each bus one row")
     end = np.array([find(cell, add="p" in branch or "s" in branch) for cell in branch.text("to")], int)

@@ -7,11 +7,13 @@ from pathlib import Path
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Network
+from relaxopf.readers.counts import check_rows, count_rows
 from relaxopf.readers.tables.advice import advised, tables_in
-from relaxopf.readers.tables.columns import Columns, HeadingError, is_header, read_columns, with_unit_row
+from relaxopf.readers.tables.columns import HeadingError, is_header, with_unit_row
 from relaxopf.readers.tables.feeder import build_network
+from relaxopf.readers.tables.layout import data_columns
 from relaxopf.readers.tables.quantities import BRANCH, BUS, Quantity
-from relaxopf.readers.text import read_text, split_table
+from relaxopf.readers.text import TextTable, read_text, split_table
 
 _FILE_NAMES = (("buses.csv", "bus.csv", "nodes.csv"), ("branches.csv", "branch.csv", "lines.csv"))
 
@@ -45,16 +47,19 @@ def read_folder(folder: Path, caps: Caps) -> Network:
     notes: list[str] = []
     bus_file, branch_file = folder_files(folder, caps)
     try:
-        bus, branch = _read(bus_file, BUS, notes), _read(branch_file, BRANCH, notes)
+        bus_table, branch_table = _read(bus_file, BUS, caps, notes), _read(branch_file, BRANCH, caps, notes)
+        branch = data_columns(branch_table, BRANCH, notes)
+        bus = data_columns(bus_table, BUS, notes, branch)
         return build_network(str(folder), bus, branch, caps, notes)
     except HeadingError as error:
         raise advised(error, str(branch_file), str(bus_file), caps) from None
 
 
-def _read(path: Path, quantities: tuple[Quantity, ...], notes: list[str]) -> Columns:
+def _read(path: Path, quantities: tuple[Quantity, ...], caps: Caps, notes: list[str]) -> TextTable:
     text, wanted = read_text(path, notes=notes), f"a column {quantities[0].name!r}"
+    check_rows(count_rows(text), quantities is BUS, caps, path)
     try:
         table = split_table(text, path, lambda cells: is_header(cells, quantities), wanted)
     except InputError as error:
         raise HeadingError(*error.args) if wanted in error.cause else error from None
-    return read_columns(with_unit_row(table, quantities), quantities)
+    return with_unit_row(table, quantities)

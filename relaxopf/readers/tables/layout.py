@@ -4,15 +4,27 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
+from itertools import compress
 
 from relaxopf.model.errors import InputError
+from relaxopf.readers.assemble import some
 from relaxopf.readers.tables.cells import SPACES, Cells, is_number
-from relaxopf.readers.tables.columns import HeadingError, is_header, is_unit_row, with_unit_row
+from relaxopf.readers.tables.columns import (
+    Columns,
+    HeadingError,
+    is_header,
+    is_unit_row,
+    read_columns,
+    with_unit_row,
+)
 from relaxopf.readers.tables.quantities import POWERS, Quantity, meaning
 from relaxopf.readers.text import TextTable
 
+SKIP_ROW = "Delete a row that is no data, or list its line under skip_rows in a study's [network]"
 _HEADER_WITHIN = 60  # lines
+_IDS = ("bus", "from", "to")
 _WHOLE = re.compile(r"\d+([.,]0+)?")
+_TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|summe|gesamt|σ|∑|合计|总计)\b\D*", re.IGNORECASE)
 
 
 def header_row(cells: Cells, quantities: tuple[Quantity, ...]) -> int | None:
@@ -62,6 +74,30 @@ def named_table(
     return table
 
 
+def data_columns(
+    table: TextTable, quantities: tuple[Quantity, ...], notes: list[str], branch: Columns | None = None
+) -> Columns:
+    """Without legends, which name no bus and give no value, and totals, at which no ``branch`` ends."""
+    known = [(at, meaning(heading, quantities)[0]) for at, heading in enumerate(table.header)]
+    ids = [at for at, quantity in known if quantity and quantity.name in _IDS]
+    values = [at for at, quantity in known if quantity and quantity.units]
+    buses = {end.casefold() for end in (*branch.text("from"), *branch.text("to"))} if branch else set()
+
+    def is_data(row: list[str]) -> bool:
+        if not ids or any(
+            row[at] and (not _TOTAL.fullmatch(row[at]) or row[at].casefold() in buses) for at in ids
+        ):
+            return True
+        has_value = any(is_number(row[at]) and row[at].strip("0.,") for at in values)
+        return has_value and not any(map(_TOTAL.fullmatch, row))
+
+    kept = [is_data(row) for row in table.rows]
+    if others := [line for line, stays in zip(table.lines, kept, strict=True) if not stays]:
+        notes.append(f"{table.file}: left out, as a legend or a total: line {some(others)}")
+    rows, lines = list(compress(table.rows, kept)), list(compress(table.lines, kept))
+    return read_columns(replace(table, rows=rows, lines=lines), quantities)
+
+
 def _head(cells: Cells, at: int) -> TextTable:
     """The header and the line below it."""
     header = cells.rows[at]
@@ -79,7 +115,7 @@ def _is_subheading(row: list[str]) -> bool:
 
 def _is_data(row: list[str], known: list[Quantity | None]) -> bool:
     pairs = [(cell, quantity) for cell, quantity in zip(row, known, strict=False) if quantity]
-    ids = [cell for cell, quantity in pairs if quantity.name in ("bus", "from", "to")]
+    ids = [cell for cell, quantity in pairs if quantity.name in _IDS]
     values = [cell for cell, quantity in pairs if quantity.units]
     numbered = bool(ids) and all(_WHOLE.fullmatch(cell) for cell in ids)
     if any(map(is_number, values)):
@@ -118,7 +154,7 @@ def _table(
         short = cells.delimiter == SPACES and len(row) not in (len(header), unloaded)
         if len(row) > len(header) or short:
             cause = f"it has {len(row)} values, and {by} names {len(header)} columns"
-            mend = 'Name every column, or skip it with ""; a line that is no data starts with #'
+            mend = f'Name every column, or skip it with "". {SKIP_ROW}'
             raise InputError(cause, cells.source, f"line {line}", mend)
         rows.append(row + [""] * (len(header) - len(row)))
         lines.append(line)

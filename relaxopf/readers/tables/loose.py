@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,8 +13,8 @@ from relaxopf.model.errors import InputError
 from relaxopf.model.network import Network
 from relaxopf.readers.assemble import some
 from relaxopf.readers.tables.advice import advised
-from relaxopf.readers.tables.cells import read_cells, split_source
-from relaxopf.readers.tables.columns import Columns, HeadingError, read_columns, unknown_heading
+from relaxopf.readers.tables.cells import Cells, read_cells, split_source
+from relaxopf.readers.tables.columns import Columns, HeadingError, unknown_heading
 from relaxopf.readers.tables.feeder import (
     branch_labels,
     build_network,
@@ -23,7 +23,7 @@ from relaxopf.readers.tables.feeder import (
     plain_id,
     require_rows,
 )
-from relaxopf.readers.tables.layout import headed_table, named_table
+from relaxopf.readers.tables.layout import data_columns, headed_table, named_table
 from relaxopf.readers.tables.quantities import BRANCH, BUS, Quantity, is_remark, meaning
 from relaxopf.readers.text import TextTable
 
@@ -41,6 +41,7 @@ class LooseTables:
     bus_columns: Sequence[str] | None = None
     slack: int | str | None = None
     open: Sequence[int | str] | None = None
+    skip_rows: Mapping[str, Sequence[int]] | None = None
 
     @property
     def files(self) -> list[Path]:
@@ -55,8 +56,9 @@ class LooseTables:
 def read_loose(tables: LooseTables, caps: Caps) -> Network:
     notes: list[str] = []
     try:
-        branch = _read(tables, tables.branches, "branch_columns", BRANCH, caps, notes)
-        bus = _read(tables, tables.buses, "bus_columns", BUS, caps, notes) if tables.buses else None
+        bus_table = _read(tables, "buses", "bus_columns", BUS, caps, notes) if tables.buses else None
+        branch = data_columns(_read(tables, "branches", "branch_columns", BRANCH, caps, notes), BRANCH, notes)
+        bus = data_columns(bus_table, BUS, notes, branch) if bus_table else None
         branch.require("to", "to")
     except HeadingError as error:
         folder = Path(tables.study).parent
@@ -67,18 +69,28 @@ def read_loose(tables: LooseTables, caps: Caps) -> Network:
         raise tables.error("buses", "the key is missing, and the branches carry no loads", mend)
     branch = _with_open(tables, branch)
     bus = _with_bases(tables, _with_slack(tables, bus or _no_buses(tables), branch, notes))
-    return build_network(tables.branches, bus, branch, caps, list(dict.fromkeys(notes)))
+    return build_network(tables.study, bus, branch, caps, list(dict.fromkeys(notes)))
 
 
 def _read(
-    tables: LooseTables, source: str, key: str, quantities: tuple[Quantity, ...], caps: Caps, notes: list[str]
-) -> Columns:
-    names, cells = getattr(tables, key), read_cells(source, caps, notes)
+    tables: LooseTables, which: str, key: str, quantities: tuple[Quantity, ...], caps: Caps, notes: list[str]
+) -> TextTable:
+    names, cells = getattr(tables, key), read_cells(getattr(tables, which), quantities is BUS, caps, notes)
+    cells = _without_skipped(tables, which, cells)
     if names is None:
-        return read_columns(headed_table(cells, quantities), quantities)
+        return headed_table(cells, quantities)
     names = [name.strip() for name in names]
     _check_names(tables, key, names, quantities)
-    return read_columns(named_table(cells, names, key, quantities, notes), quantities)
+    return named_table(cells, names, key, quantities, notes)
+
+
+def _without_skipped(tables: LooseTables, which: str, cells: Cells) -> Cells:
+    skipped = set((tables.skip_rows or {}).get(which, ()))
+    if absent := sorted(skipped - set(cells.lines)):
+        mend = "Count the lines of the file from 1, titles and empty ones included"
+        raise tables.error(f"skip_rows.{which}", f"{cells.source} has no row on line {some(absent)}", mend)
+    kept = [at for at, line in enumerate(cells.lines) if line not in skipped]
+    return replace(cells, rows=[cells.rows[at] for at in kept], lines=[cells.lines[at] for at in kept])
 
 
 def _check_names(tables: LooseTables, key: str, names: list[str], quantities: tuple[Quantity, ...]) -> None:
@@ -95,7 +107,7 @@ def _check_names(tables: LooseTables, key: str, names: list[str], quantities: tu
                 )
             given.append(quantity.name)
     for needed in ("bus",) if quantities is BUS else ("from", "to", "r", "x"):
-        if needed not in given:
+        if needed not in given and not (needed in ("r", "x") and "z" in given):
             raise tables.error(key, f"no column gives {needed}", "Name every column, in the file's order")
 
 

@@ -57,6 +57,7 @@ BRANCH = (
     Quantity("branch line id branch_id branch_no branch_number line_no line_number"),
     Quantity("r resistance", _OHM),
     Quantity("x reactance", _OHM),
+    Quantity("z impedance", _OHM),
     Quantity("b susceptance", {"us": 1e-6, "us_per_km": 1e-6, "pu": 1.0}),
     Quantity("length", {"km": 1.0, "m": 1e-3, "mile": _MILE_KM, "ft": _MILE_KM / 5280}),
     Quantity("rating i_max max_i ampacity s_max", {"a": 1e-3, "ka": 1.0, "kva": 1e-3, "mva": 1.0}),
