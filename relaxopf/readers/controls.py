@@ -75,7 +75,7 @@ def _from_file(source: str | PathLike[str], feeder: Feeder, caps: Caps, preview:
     wanted, part = f"columns such as {control_columns(feeder)[0]}", None
     if is_workbook(source):
         sheet = only_sheet_with(source, is_heading, caps=caps)
-        text = sheet_text(f"{source}#{sheet}" if sheet else source, caps=caps)
+        text = sheet_text(f"{source}#{sheet}" if sheet else source, caps=caps, notes=notes)
     else:
         caps.check_file(Path(source))
         if preview and is_large(source):

@@ -115,7 +115,8 @@ def read_cells(
         sheet = only_sheet_with(path, lambda cell: loose(cell) in named, caps=caps)
         if sheet:
             notes.append(f"sheet {sheet!r} was read, as no other has any of the headings")
-        text = sheet_text(f"{path}#{sheet}" if sheet else path, caps=caps, decimal=layout.decimal or ".")
+        source = f"{path}#{sheet}" if sheet else path
+        text = sheet_text(source, caps=caps, decimal=layout.decimal or ".", notes=notes)
     else:
         part = ends(path) if is_large(path) else b""
         is_wide = max(map(part.count, b",;\t|")) > 2 * FIRST_COLUMNS * max(map(part.count, b"\r\n"))
