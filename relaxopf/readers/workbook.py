@@ -28,6 +28,7 @@ _FILLED_ROW = re.compile(
     rb"</(?:\w+:)?(?:v|is)>\s*</(?:\w+:)?c>(?:\s*<(?:\w+:)?c [^>]*/>)*+\s*</(?:\w+:)?row>"
 )
 _LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
+_PIECE_BYTES = 1 << 22
 _LAST_ROW = 1_048_576
 _SAVE_AGAIN = "Save it from Excel as .xlsx without a password, or as CSV"
 _DEFAULT_CAPS = Caps()
@@ -61,7 +62,8 @@ def count_sheet_rows(source: str | os.PathLike[str], caps: Caps) -> int:
             for title, part in _contents(archive)[0].items()
             if name is None or title.strip().casefold() == name.strip().casefold()
         ]
-        return max((sum(1 for _ in _FILLED_ROW.finditer(archive.read(p))) - 1 for p in parts), default=0)
+        counts = (sum(len(_FILLED_ROW.findall(piece)) for piece in _pieces(archive, part)) for part in parts)
+        return max(counts, default=1) - 1
 
 
 def only_sheet_with(
@@ -119,8 +121,8 @@ def sheet_rows(
     with _archive(raw, path) as archive, _opened(raw, path) as book:
         sheet = _chosen(book.worksheets, name, path)
         parts, recalculates = _contents(archive)
-        markup = read_markup(archive.read(parts[sheet.title]), recalculates)
-        styles = (archive.read(part) for part in archive.namelist() if part.endswith("styles.xml"))
+        markup = read_markup(_whole(archive, parts[sheet.title]), recalculates)
+        styles = (_whole(archive, part) for part in archive.namelist() if part.endswith("styles.xml"))
         if any(map(_PER_CENT_FORMAT.search, styles)):
             rows = with_per_cent(sheet.iter_rows(), per_cent, remarks)
         else:
@@ -132,7 +134,7 @@ def sheet_rows(
 
 
 def _checked(path: Path, caps: Caps) -> bytes:
-    """The file. No part is unpacked beyond its stated size."""
+    """The file, if it is safe to unpack."""
     caps.check_file(path)
     raw = read_bytes(path)
     with _archive(raw, path) as archive:
@@ -140,11 +142,27 @@ def _checked(path: Path, caps: Caps) -> bytes:
         for part in archive.infolist():
             if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise ValueError("its parts are packed in a way that Excel does not use")
-            with archive.open(part) as stream:
-                content = stream.read(part.file_size + 1)
-            if b"<!ENTITY" in content and not part.filename.endswith(".svg"):
+            has_entities = any(b"<!ENTITY" in piece for piece in _pieces(archive, part))
+            if has_entities and not part.filename.endswith(".svg"):
                 raise ValueError("it defines XML entities, which can expand without limit")
     return raw
+
+
+def _pieces(archive: zipfile.ZipFile, part: str | zipfile.ZipInfo) -> Iterator[bytes]:
+    """A part, cut only after a row. It is not unpacked beyond its stated size."""
+    with archive.open(part) as stream:
+        waiting: list[bytes] = []
+        while piece := stream.read(_PIECE_BYTES):
+            rows, cut, rest = piece.rpartition(b"row>")
+            if cut:
+                yield b"".join([*waiting, rows, cut])
+                waiting = []
+            waiting.append(rest)
+        yield b"".join(waiting)
+
+
+def _whole(archive: zipfile.ZipFile, part: str) -> bytes:
+    return b"".join(_pieces(archive, part))
 
 
 @contextmanager
@@ -158,7 +176,7 @@ def _contents(archive: zipfile.ZipFile) -> tuple[dict[str, str], bool]:
 
     def related(part: str, kind: str) -> dict[str, str]:
         folder, name = posixpath.split(part)
-        links = fromstring(archive.read(posixpath.join(folder, "_rels", f"{name}.rels")))
+        links = fromstring(_whole(archive, posixpath.join(folder, "_rels", f"{name}.rels")))
         return {
             link.attrib["Id"]: posixpath.normpath(posixpath.join(folder, link.attrib["Target"])).lstrip("/")
             for link in links
@@ -166,7 +184,7 @@ def _contents(archive: zipfile.ZipFile) -> tuple[dict[str, str], bool]:
         }
 
     (main,) = related("", "/officeDocument").values()
-    book, parts = fromstring(archive.read(main)), related(main, "/worksheet")
+    book, parts = fromstring(_whole(archive, main)), related(main, "/worksheet")
     sheets = {
         sheet.attrib["name"]: parts[link]
         for sheet in book.iterfind("{*}sheets/{*}sheet")

@@ -87,7 +87,7 @@ def _written_out(program: Program) -> list[str]:
 
 
 def _tables(workspace: Workspace) -> dict[str, np.ndarray]:
-    fields = {}
+    fields: dict[str, object] = {}
     for name, value in workspace.variables.items():
         fields |= (
             {f"{name}.{key}": v for key, v in value.items()} if isinstance(value, dict) else {name: value}
