@@ -59,7 +59,8 @@ def test_a_planted_violation_is_found_with_its_place_and_size(kind, planted, tmp
 
 
 def test_a_sample_without_a_power_flow_is_infeasible_and_adds_no_money(tmp_path):
-    day = measured_day(two_buses(), tmp_path, [[[3], [9999]]])  # only `forecast` lets all of it in
+    study = two_buses(more={"stations": [{"name": "w", "bus": 2, "rated_mw": 9999, "forecast_mw": 3}]})
+    day = measured_day(study, tmp_path, [[[3], [9999]]], policies="forecast")  # which lets all of it in
     assert day.violations[["sample", "policy", "kind"]].values.tolist() == [[2, "forecast", "no_power_flow"]]
     line = day.summary.set_index("policy").loc["forecast"]
     assert line[["samples", "infeasible_samples", "no_power_flow_samples"]].tolist() == [2, 1, 1]
