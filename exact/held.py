@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from relaxopf.exact.local.newton import Points, optimise
+from relaxopf.exact.publish import within_own_limits
 from relaxopf.exact.table import build_table, solve_rows
 from relaxopf.model.arrays import Floats, Ints, take
 from relaxopf.model.problem import Problem
@@ -64,7 +65,7 @@ def with_surveyed_taps(table: Table) -> Table:
     for tap in np.unique(points.tap[points.feasible]).tolist():
         own, rows = take(points, points.tap == tap), blank_rows(controls, wind_mw)
         found = own.feasible
-        rows.set_control(controls, found, controls.clip(own.control, wind_mw)[found])
+        rows.set_control(controls, found, within_own_limits(problem, own, wind_mw)[found])
         rows.slack_voltage_pu[found], rows.objective[found] = (
             problem.feeder.taps_pu[tap],
             own.objective[found],

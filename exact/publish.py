@@ -6,10 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from relaxopf.exact.local.newton import Points
 from relaxopf.exact.loop_notes import loop_note
 from relaxopf.exact.shortfall import name_limits
 from relaxopf.exact.solution import Evidence, Solution, goal, pruned
 from relaxopf.model.arrays import Bools, Floats, Ints, take
+from relaxopf.model.deadline import NEVER, TIME_LIMIT, Deadline
+from relaxopf.model.limits import TOLERANCE_PU
 from relaxopf.model.operation import operate
 from relaxopf.model.problem import Problem
 from relaxopf.proof.bounds import whole_region
@@ -17,26 +20,33 @@ from relaxopf.proof.certificate import Certificate
 from relaxopf.results.table import Rows, Settings, Table, blank_rows
 
 
-def publish(problem: Problem, settings: Settings, solution: Solution, name: Bools | None = None) -> Table:
+def publish(
+    problem: Problem,
+    settings: Settings,
+    solution: Solution,
+    deadline: Deadline = NEVER,
+    name: Bools | None = None,
+) -> Table:
     """``name`` marks the rows whose limit is named if they are infeasible; by default all."""
-    rows, row_tree = published_rows(problem, settings, solution, name)
+    rows, row_tree = published_rows(problem, settings, solution, deadline, name)
     return certified(problem, settings, rows, *pruned(problem, solution.evidence, row_tree))
 
 
 def published_rows(
-    problem: Problem, settings: Settings, solution: Solution, name: Bools | None
+    problem: Problem, settings: Settings, solution: Solution, deadline: Deadline, name: Bools | None
 ) -> tuple[Rows, Ints]:
     """The rows, and the tree that each cites in the solution's evidence, or -1."""
     rows = _with_controls(problem, solution)
     rows.warm_start[:], rows.note[:] = solution.bounds.warm_start, solution.bounds.note
     proved, claimed = _unrefuted(problem, settings.gap, solution, rows)
     _judge(problem, settings.gap, rows, proved, claimed)
+    _explain_open_rows(rows, solution.bounds.timed_out)
     if settings.method != "cold":
         unproved = (rows.proof != "checked") | (rows.status == "feasible")
-        _name_loops(problem, solution, rows, np.flatnonzero(unproved & ~rows.contradiction))
+        _name_loops(problem, solution, rows, np.flatnonzero(unproved & ~rows.contradiction), deadline)
     infeasible = np.flatnonzero((rows.status == "infeasible") & (True if name is None else name))
     if len(infeasible):
-        name_limits(problem, rows, infeasible, take(solution.best, infeasible))
+        name_limits(problem, rows, infeasible, take(solution.best, infeasible), deadline)
     return rows, np.where(proved < np.inf, solution.bounds.tree, -1)
 
 
@@ -47,11 +57,26 @@ def certified(problem: Problem, settings: Settings, rows: Rows, evidence: Eviden
     )
 
 
+def within_own_limits(problem: Problem, points: Points, wind_mw: Floats) -> Floats:
+    """The controls, moved exactly inside the stations' own limits unless that breaks one of the network's.
+
+    A feasible point holds the former within the tolerance as it is, so none is lost.
+    """
+    feeder = problem.feeder
+    boxed = np.clip(points.control, *feeder.controls.box(wind_mw))
+    control = feeder.controls.clip(boxed, wind_mw)
+    if len(moved := np.flatnonzero(points.feasible & (control != boxed).any(axis=1))):
+        state = operate(problem, control[moved], feeder.taps_pu[points.tap[moved]], newton=False)
+        spoilt = moved[state.worst_pu > TOLERANCE_PU / 2]
+        control[spoilt] = boxed[spoilt]
+    return control
+
+
 def _with_controls(problem: Problem, solution: Solution) -> Rows:
     """Each row's best control, if the power flow confirms it in the form that is published."""
     feeder, controls, best = problem.feeder, problem.feeder.controls, solution.best
     rows = blank_rows(controls, solution.wind_mw)
-    rows.set_control(controls, slice(None), controls.clip(best.control, solution.wind_mw))
+    rows.set_control(controls, slice(None), within_own_limits(problem, best, solution.wind_mw))
     state = operate(problem, rows.control(controls), feeder.taps_pu[best.tap], newton=False)
     found = best.feasible & state.feasible
     rows.beta[~found] = rows.firm_mw[~found] = rows.q_mvar[~found] = np.nan
@@ -98,8 +123,17 @@ def _judge(problem: Problem, gap: float, rows: Rows, proved: Floats, claimed: Fl
     )
 
 
-def _name_loops(problem: Problem, solution: Solution, rows: Rows, index: Ints) -> None:
+def _explain_open_rows(rows: Rows, timed_out: Bools) -> None:
+    """The time limit is blamed only where it ended a search."""
+    for row in np.flatnonzero(timed_out & np.isin(rows.status, ("feasible", "unknown"))):
+        if "time limit" not in rows.note[row]:
+            rows.note[row] = "; ".join(filter(None, [TIME_LIMIT, rows.note[row]]))
+
+
+def _name_loops(problem: Problem, solution: Solution, rows: Rows, index: Ints, deadline: Deadline) -> None:
     for row in index:
+        if deadline.passed:
+            break
         tap = solution.best.tap[[row]]
         region = replace(whole_region(problem, solution.wind_mw[[row]]), first_tap=tap, last_tap=tap)
         rows.note[row] = "; ".join(filter(None, [rows.note[row], loop_note(problem, region)]))

@@ -68,8 +68,8 @@ def _timed_search(
 ) -> tuple[Solution, Floats]:
     """With each row's share of the time. It is taken where the work runs, so no start-up counts."""
     began, many = time.monotonic(), problem.feeder.controls.axes > SCIP_AXES
-    (wind_mw, best), seconds = chunk, _TREE_SHARE[settings.method][many] * settings.time_limit_s
-    settings = replace(settings, method="cold" if settings.method == "cold" else "auto", time_limit_s=seconds)
+    (wind_mw, best), settings = chunk, settings.with_time(_TREE_SHARE[settings.method][many])
+    settings = replace(settings, method="cold" if settings.method == "cold" else "auto")
     solution = search(problem, wind_mw, settings, best)
     return solution, np.full(len(wind_mw), (time.monotonic() - began) / len(wind_mw))
 

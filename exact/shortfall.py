@@ -9,6 +9,7 @@ import numpy as np
 from relaxopf.exact.local.newton import Points, optimise
 from relaxopf.exact.local.step import Task
 from relaxopf.model.arrays import Complexes, Floats, Ints, take
+from relaxopf.model.deadline import Deadline
 from relaxopf.model.limits import TOLERANCE_PU, Violation, limits_of, violations
 from relaxopf.model.problem import Problem
 from relaxopf.results.table import Rows
@@ -19,6 +20,7 @@ def name_limits(
     rows: Rows,
     index: Ints,
     closest: Points,
+    deadline: Deadline,
     scenarios: Floats | None = None,
     loads: Complexes | None = None,
 ) -> None:
@@ -30,15 +32,17 @@ def name_limits(
     scenarios = np.ones((len(index), 1, closest.control.shape[1])) if scenarios is None else scenarios
     task = Task(*problem.feeder.controls.box(rows.wind_mw[index]), scenarios, None, loads, None)
     first, rest, every = slice(1), slice(1, None), np.arange(problem.tap_range[0], problem.tap_range[1] + 1)
-    served = _name(problem, rows, index[first], take(closest, first), task.part(first), every[None])
+    served = _name(problem, rows, index[first], take(closest, first), task.part(first), every[None], deadline)
     if len(index) > 1:
         taps = np.column_stack(
             [closest.tap[rest], np.tile(every[abs(every - served) <= 1], (len(index) - 1, 1))]
         )
-        _name(problem, rows, index[rest], take(closest, rest), task.part(rest), taps)
+        _name(problem, rows, index[rest], take(closest, rest), task.part(rest), taps, deadline)
 
 
-def _name(problem: Problem, rows: Rows, index: Ints, closest: Points, task: Task, taps: Ints) -> Ints:
+def _name(
+    problem: Problem, rows: Rows, index: Ints, closest: Points, task: Task, taps: Ints, deadline: Deadline
+) -> Ints:
     """Ease each kind of limit that is broken in turn, at each of ``taps``, and hold the others. Report the
     control that breaks the fewest kinds, and those the least; return its tap."""
     feeder, kind_of = problem.feeder, limits_of(problem.feeder).kind
@@ -53,13 +57,13 @@ def _name(problem: Problem, rows: Rows, index: Ints, closest: Points, task: Task
     each, injection, tap = np.arange(len(index)), closest.control, closest.tap
     of_network = ~(of_kind & limits_of(feeder).of_station).any(axis=1)  # a station's own limits are not eased
     row, eased = np.nonzero((excess_by_kind(each, injection, tap)[1] > TOLERANCE_PU) & of_network)
-    if len(row):
+    if len(row) and not deadline.passed:
         trials = np.column_stack([*np.repeat([row, eased], taps.shape[1], axis=1), taps[row].ravel()])
         row, eased, near = np.unique(trials, axis=0).T
         own, emphasis = task.part(row), np.where(of_kind[eased], 1e-6, 1.0)
         unpriced = replace(problem, active_per_mwh=0.0, reactive_per_mvarh=0.0)
         tried = optimise(
-            unpriced, own.lo, own.hi, injection[row], near, own.scenarios, 8, emphasis, own.loads
+            unpriced, own.lo, own.hi, injection[row], near, own.scenarios, 8, emphasis, own.loads, deadline
         )
         each, injection, tap = np.r_[each, row], np.r_[injection, tried.control], np.r_[tap, near]
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from relaxopf.exact.local.newton import Points
+from relaxopf.exact.local.step import Task
 from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, Texts, join, put, take, texts
 from relaxopf.model.branchflow import branch_flow
 from relaxopf.model.problem import Problem
@@ -26,6 +27,7 @@ class Evidence:
     nodes: Nodes
     duals: Floats
     scenarios: Scenarios
+    dual_scenario: Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,7 @@ class Proof:
 
     evidence: Evidence
     closed: Bools  # whether it meets the gap
+    timed_out: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,10 @@ class RowScenarios:
     shrink: Floats  # rows x stations: the lowest wind of the cell over the row's
     share: Floats  # rows x scenarios x stations, as in ``Scenarios``
     load: Complexes  # rows x scenarios x buses; without a demand error, no columns
+
+    def task(self, problem: Problem, lo: Floats, hi: Floats) -> Task:
+        local = self.for_local(problem)
+        return Task(lo, hi, local["scenarios"], None, local.get("loads"), None)
 
     def for_local(self, problem: Problem) -> dict[str, Any]:
         """As keywords of the local search."""
@@ -63,6 +70,7 @@ class Bounds:
     note: Texts
     nodes: Floats  # of SCIP's search; NaN if it was not asked
     contradiction: Bools
+    timed_out: Bools  # the time limit ended a search
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +91,7 @@ def unproved(problem: Problem, wind_mw: Floats, best: Points) -> Solution:
         texts([""] * count),
         np.full(count, np.nan),
         np.zeros(count, bool),
+        np.zeros(count, bool),
     )
     trees = Trees(np.zeros(0, int), wind_mw[:0], wind_mw[:0])
     evidence = Evidence(
@@ -90,6 +99,7 @@ def unproved(problem: Problem, wind_mw: Floats, best: Points) -> Solution:
         no_nodes(),
         np.zeros((0, dual_size(branch_flow(problem.feeder))), np.float32),
         no_scenarios(problem.feeder),
+        np.zeros(0, int),
     )
     return Solution(wind_mw, best, bounds, evidence)
 
@@ -104,6 +114,13 @@ def is_open(problem: Problem, solution: Solution, gap: float) -> Bools:
     return ~(solution.bounds.proved <= goal(problem, solution.best.value, 0.99 * gap))
 
 
+def out_of_time(solution: Solution, rows: Ints) -> Solution:
+    """Mark the rows whose search the time limit ended."""
+    timed_out = solution.bounds.timed_out.copy()
+    timed_out[rows] = True
+    return replace(solution, bounds=replace(solution.bounds, timed_out=timed_out))
+
+
 def checked(problem: Problem, proof: Proof, best: Points, gap: float) -> tuple[Evidence, Floats]:
     """The bounds as the checker will find them; dual vectors go to single precision if that loses nothing."""
     evidence, goals = proof.evidence, goal(problem, best.value, 0.98 * gap)
@@ -112,7 +129,9 @@ def checked(problem: Problem, proof: Proof, best: Points, gap: float) -> tuple[E
     if evidence.duals.dtype != np.float32:
         candidates.append(evidence.duals)
     for duals in candidates:
-        bounds = tree_bounds(problem, evidence.trees, evidence.nodes, duals, goals, evidence.scenarios)
+        bounds = tree_bounds(
+            problem, evidence.trees, evidence.nodes, duals, goals, evidence.scenarios, evidence.dual_scenario
+        )
         if (bounds <= goals)[proof.closed].all():
             break
     return replace(evidence, duals=duals), np.where(np.isnan(bounds), np.inf, bounds)
@@ -152,15 +171,19 @@ def pruned(problem: Problem, evidence: Evidence, row_tree: Ints) -> tuple[Eviden
     nodes, number = take(evidence.nodes, kept), np.cumsum(kept) - 1
     link, priced, named = nodes.link, nodes.axis == LEAF, (nodes.axis == EMPTY) & (nodes.link > 0)
     link[nodes.axis >= 0] = number[link[nodes.axis >= 0]]
-    vectors, link[priced] = np.unique(link[priced], return_inverse=True)
-    scenarios, link[named] = np.unique(link[named] - 1, return_inverse=True)
-    link[named] += 1
+    leaf_of = np.cumsum(evidence.dual_scenario == 0)  # alike for a row's vector and its scenarios'
+    vectors = np.flatnonzero(np.isin(leaf_of, leaf_of[link[priced]]))
+    link[priced], dual_scenario = np.searchsorted(vectors, link[priced]), evidence.dual_scenario[vectors]
+    scenarios = np.unique(np.r_[0, link[named], dual_scenario])
+    link[named], dual_scenario = (np.searchsorted(scenarios, own) for own in (link[named], dual_scenario))
 
     duals, lengths = evidence.duals[vectors], dual_layout(branch_flow(problem.feeder)).lengths
     length = next(length for length in lengths if not duals[:, length:].any())
-    evidence = Evidence(
-        replace(trees, root=number[trees.root]), nodes, duals[:, :length], take(evidence.scenarios, scenarios)
+    trees, named_scenarios = (
+        replace(trees, root=number[trees.root]),
+        take(evidence.scenarios, scenarios[1:] - 1),
     )
+    evidence = Evidence(trees, nodes, duals[:, :length], named_scenarios, dual_scenario)
     return evidence, np.where(row_tree < 0, -1, np.searchsorted(cited, row_tree))
 
 
@@ -168,14 +191,17 @@ def _together(parts: list[Evidence]) -> Evidence:
     parts = [part for part in parts if len(part.trees.root)] or parts[:1]
     if len(parts) == 1:
         return parts[0]
-    trees, nodes, duals, scenarios = [], no_nodes(), 0, 0
+    trees, numbers, nodes, duals, scenarios = [], [], no_nodes(), 0, 0
     for part in parts:
         trees.append(replace(part.trees, root=part.trees.root + len(nodes.axis)))
         nodes = append_nodes(nodes, part.nodes, duals, scenarios)
+        numbers.append(np.where(part.dual_scenario > 0, part.dual_scenario + scenarios, 0))
         duals, scenarios = duals + len(part.duals), scenarios + len(part.scenarios.share)
     length = max(part.duals.shape[1] for part in parts)
     vectors = np.concatenate([padded(part.duals, length) for part in parts])
-    return Evidence(join(trees), nodes, vectors, join([part.scenarios for part in parts]))
+    return Evidence(
+        join(trees), nodes, vectors, join([part.scenarios for part in parts]), np.concatenate(numbers)
+    )
 
 
 def padded(duals: Floats, length: int) -> Floats:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from relaxopf.exact.safe.reach import safe_error
 from relaxopf.exact.safe.table import Secured, safe_table
 from relaxopf.exact.safe.verdicts import judge
 from relaxopf.model.arrays import Floats, take
+from relaxopf.model.deadline import Deadline
 from relaxopf.model.problem import Problem
 from relaxopf.model.scenarios import (
     Forecast,
@@ -20,6 +22,7 @@ from relaxopf.model.scenarios import (
     cell_probabilities,
     next_levels_down,
     row_winds,
+    table_shape,
     wind_levels,
 )
 from relaxopf.proof.cells import POLICIES
@@ -28,13 +31,18 @@ from relaxopf.results.served import served_by
 from relaxopf.results.table import Safety, Settings, Table
 from relaxopf.workers.work import HERE, Work
 
+# Of a table's time:
+_LEVELS_SHARE = 0.2  # for refining the levels of a safe one
+_ROWS_SHARE = 0.9  # for the rows, where their cells are judged afterwards
+
 
 def solve_rows(problem: Problem, wind_mw: Floats, settings: Settings, work: Work = HERE) -> Table:
     """The optimum for each line of ``wind_mw``. Loose rows have no cells, so ``settings.safe`` is dropped."""
     settings, wind_mw = replace(settings, safe=False), np.array(wind_mw, float)
     if settings.method == "relaxed":
         return relaxed_table(problem, wind_mw, settings, work)
-    return publish(problem, settings, find_solution(problem, wind_mw, settings, work))
+    deadline = Deadline.after(settings.time_limit_s * len(wind_mw))
+    return publish(problem, settings, find_solution(problem, wind_mw, settings, work), deadline)
 
 
 def build_table(
@@ -48,23 +56,31 @@ def build_table(
 ) -> Table:
     """Without ``judge_cells`` only a safe table has verdicts, and its largest safe demand error is sought
     only if the study has one and no tap is held. Given ``levels`` are used as they are."""
+    feeder, began, secured = problem.feeder, Deadline.after(0), None
+
+    def deadline_of(levels: Levels) -> Deadline:
+        return Deadline(began.at + settings.time_limit_s * math.prod(table_shape(feeder, levels)))
+
     if levels is None:
-        levels = wind_levels(problem.feeder, forecast)
-        levels = refined_levels(problem, levels) if settings.safe else levels
-    secured = None
+        levels = wind_levels(feeder, forecast)
+        if settings.safe:
+            levels = refined_levels(problem, levels, deadline_of(levels).share(_LEVELS_SHARE))
+    deadline = deadline_of(levels)
     if settings.safe:
-        table, secured = safe_table(problem, levels, settings, work, quick=not judge_cells)
+        for_rows = deadline.share(_ROWS_SHARE)
+        table, secured = safe_table(problem, levels, settings, work, for_rows, quick=not judge_cells)
     else:
-        table = solve_rows(problem, row_winds(problem.feeder, levels), settings, work)
-    table = replace(table, forecast=forecast, levels_mw=levels)
+        share = _ROWS_SHARE if judge_cells and settings.method != "relaxed" else 1
+        table = solve_rows(problem, row_winds(feeder, levels), settings.with_time(share), work)
+    table = replace(table, settings=settings, forecast=forecast, levels_mw=levels)
     if table.certificate is None or not (judge_cells or settings.safe):
         return table
-    table = _with_verdicts(table, secured)
-    wanted = judge_cells or (problem.feeder.demand_error and problem.held_tap is None)
-    return _with_safe_errors(table) if wanted else table
+    table = _with_verdicts(table, secured, deadline)
+    wanted = judge_cells or (feeder.demand_error and problem.held_tap is None)
+    return _with_safe_errors(table, deadline) if wanted else table
 
 
-def _with_verdicts(table: Table, secured: Secured | None) -> Table:
+def _with_verdicts(table: Table, secured: Secured | None, deadline: Deadline) -> Table:
     assert table.certificate is not None and table.levels_mw is not None and table.forecast is not None
     feeder, nodes, caps = table.problem.feeder, table.certificate.nodes, secured.caps if secured else None
     root, below_mw = np.full(len(table.rows.status), -1), next_levels_down(feeder, table.levels_mw)
@@ -74,9 +90,10 @@ def _with_verdicts(table: Table, secured: Secured | None) -> Table:
     verdicts, roots = [], []
     for policy in POLICIES:  # a cap's box lies in its factor's, so the factor's proof serves both
         served, exists = served_by(table, policy, caps)
-        cells, root, nodes = judge(
-            table.problem, policy, served, below_mw, np.flatnonzero(exists), root, nodes
-        )
+        searched = table.rows.has_control & (secured is not None)  # as far as the time allowed
+        rows = np.flatnonzero(exists & ~searched)
+        cells, root, nodes = judge(table.problem, policy, served, below_mw, rows, root, nodes, deadline)
+        cells.verdict[searched & (root < 0)] = "unknown"
         verdicts.append(cells)
         roots.append(root)
     safety = Safety(verdicts[0], verdicts[1], cell_probabilities(feeder, table.levels_mw, table.forecast))
@@ -87,7 +104,7 @@ def _with_verdicts(table: Table, secured: Secured | None) -> Table:
     return replace(table, safety=safety, certificate=certificate)
 
 
-def _with_safe_errors(table: Table) -> Table:
+def _with_safe_errors(table: Table, deadline: Deadline) -> Table:
     assert table.safety is not None
     errors: list[float] = []
     for policy in POLICIES:
@@ -97,6 +114,8 @@ def _with_safe_errors(table: Table) -> Table:
         if errors and (exists == table.rows.has_control).all():
             known = np.fmax(known, errors[0])
         errors.append(
-            safe_error(table.problem, policy, take(served, exists), known) if exists.any() else np.nan
+            safe_error(table.problem, policy, take(served, exists), known, deadline)
+            if exists.any()
+            else np.nan
         )
     return replace(table, safety=replace(table.safety, safe_error=(float(errors[0]), float(errors[1]))))

@@ -11,6 +11,7 @@ from relaxopf.exact.rows import find_solution
 from relaxopf.exact.solution import pruned
 from relaxopf.exact.table import build_table, solve_rows
 from relaxopf.model.arrays import Floats, take
+from relaxopf.model.deadline import Deadline
 from relaxopf.model.problem import Problem
 from relaxopf.model.scenarios import Forecast, Levels, row_winds, wind_levels
 from relaxopf.results.table import Settings, Table
@@ -36,11 +37,11 @@ class Together:
         ):
             return build_table(problem, forecast, settings, judge_cells=False, levels=levels)
         levels = levels or wind_levels(problem.feeder, forecast)
-        both = find_solution(
-            problem, np.vstack([row_winds(problem.feeder, levels), loose_mw]), settings, HERE
-        )
+        wind_mw = np.vstack([row_winds(problem.feeder, levels), loose_mw])
+        deadline = Deadline.after(settings.time_limit_s * len(wind_mw))
+        both = find_solution(problem, wind_mw, settings, HERE)
         count = len(both.wind_mw) - len(loose_mw)
-        rows, tree = published_rows(problem, settings, both, np.arange(len(both.wind_mw)) < count)
+        rows, tree = published_rows(problem, settings, both, deadline, np.arange(len(both.wind_mw)) < count)
         own, loose = slice(count), slice(count, None)
         self._solved[problem.digest] = certified(
             problem, settings, take(rows, loose), both.evidence, tree[loose]

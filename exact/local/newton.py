@@ -6,7 +6,6 @@ the bound that its dual vector gives.
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -14,6 +13,7 @@ import numpy as np
 
 from relaxopf.exact.local.step import Task, sqp_step
 from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, join, put, take
+from relaxopf.model.deadline import NEVER, Deadline
 from relaxopf.model.limits import TOLERANCE_PU, limits_of
 from relaxopf.model.operation import Operation, operate
 from relaxopf.model.powerflow import Shortcut
@@ -72,7 +72,7 @@ def local_optima(
     start: Floats,
     scenarios: Floats | None = None,
     loads: Complexes | None = None,
-    deadline: float = np.inf,
+    deadline: Deadline = NEVER,
     margin: Floats | None = None,
 ) -> Points:
     """A good control for each row: alternately the tap that looks best, and the best injections for it.
@@ -82,13 +82,15 @@ def local_optima(
     (lo, hi), (first, last) = problem.feeder.controls.box(wind_mw), problem.tap_range
     factors = np.ones((len(lo), 1, lo.shape[1])) if scenarios is None else scenarios
     task = Task(lo, hi, factors, None, loads, margin)
-    best = _in_batches(problem, task, start, _pick_taps(problem, task, start, None), _STEPS, deadline)
+    best = optimise_in_scenarios(
+        problem, task, start, _pick_taps(problem, task, start, None), _STEPS, deadline
+    )[0]
     rows, tried = np.arange(len(lo)), best.tap[:, None] == np.arange(last + 1)
     for _ in range(0 if first == last else 2 if scenarios is None else 4):
         priced = best.multipliers[rows] + best.elsewhere[rows]
         changed = (best.control[rows] != start[rows]).any(axis=1) | priced.any(axis=1)
         rows = rows[changed]
-        if not len(rows):
+        if not len(rows) or deadline.passed:
             break
         own, same = _distinct(best, rows) if task.is_plain else (slice(None), slice(None))
         tap = _pick_taps(problem, task.part(rows[own]), best.control[rows[own]], priced[changed][own])[same]
@@ -99,7 +101,7 @@ def local_optima(
             rows, tap = rows.repeat(3), np.clip(tap[:, None] + [0, -1, 1], first, last).ravel()
             rows, tap = np.unique(np.array([rows, tap])[:, ~tried[rows, tap]], axis=1)
         tried[rows, tap] = True
-        found = _in_batches(problem, task.part(rows), best.control[rows], tap, _STEPS, deadline)
+        found = optimise_in_scenarios(problem, task.part(rows), best.control[rows], tap, _STEPS, deadline)[0]
         best, rows = better(best, rows, found)
     return best
 
@@ -124,30 +126,39 @@ def optimise(
     steps: int = _STEPS,
     emphasis: Floats | None = None,
     loads: Complexes | None = None,
-    deadline: float = np.inf,
+    deadline: Deadline = NEVER,
 ) -> Points:
     """Maximise the objective between ``lo`` and ``hi``, at a fixed tap for each point.
 
     ``scenarios`` (points x scenarios x axes, the first all ones) are factors on the control under which the
     limits must hold too, each with its own ``loads`` (points x scenarios x buses, in MVA) if those are given.
     Where they cannot, the largest excess is minimised, each times its ``emphasis`` (points x limits).
-    No step begins after ``deadline``, a reading of ``time.monotonic``.
+    No step begins after the ``deadline`` but the first.
     """
     scenarios = np.ones((len(tap), 1, lo.shape[1])) if scenarios is None else scenarios
-    return _in_batches(problem, Task(lo, hi, scenarios, emphasis, loads, None), start, tap, steps, deadline)
+    return optimise_in_scenarios(
+        problem, Task(lo, hi, scenarios, emphasis, loads, None), start, tap, steps, deadline
+    )[0]
 
 
-def _in_batches(
-    problem: Problem, task: Task, start: Floats, tap: Ints, steps: int, deadline: float
-) -> Points:
+def optimise_in_scenarios(
+    problem: Problem, task: Task, start: Floats, tap: Ints, steps: int, deadline: Deadline
+) -> tuple[Points, Floats]:
+    """As ``optimise``, and also the multipliers of each scenario (points x scenarios x limits)."""
     count, limits = len(tap), len(limits_of(problem.feeder).kind)
     size = max(_BATCH_ENTRIES // (task.scenarios[0].size * limits), 1) if count else 1
     parts = [slice(first, first + size) for first in range(0, count, size)]
     found = [_climb(problem, task.part(part), start[part], tap[part], steps, deadline) for part in parts]
-    return found[0] if len(found) == 1 else join(found)
+    return (
+        found[0]
+        if len(found) == 1
+        else (join([own for own, _ in found]), np.concatenate([own for _, own in found]))
+    )
 
 
-def _climb(problem: Problem, task: Task, start: Floats, tap: Ints, steps: int, deadline: float) -> Points:
+def _climb(
+    problem: Problem, task: Task, start: Floats, tap: Ints, steps: int, deadline: Deadline
+) -> tuple[Points, Floats]:
     size, (count, scenarios, _) = problem.feeder.axis_size, task.scenarios.shape
     control, voltage, busy = np.clip(start, task.lo, task.hi), problem.feeder.taps_pu[tap], np.arange(count)
     state = task.operate(problem, control, voltage)
@@ -177,16 +188,15 @@ def _climb(problem: Problem, task: Task, start: Floats, tap: Ints, steps: int, d
         busy = np.concatenate([busy, lost])
         if task.is_plain and count >= _WORTH_FOLLOWING and (turn or len(busy)):
             busy = _follow(task, tap, busy, leader, control, [multipliers, held, latest])
-        if not len(busy) or turn == steps - 1 or time.monotonic() > deadline:
+        if not len(busy) or turn == steps - 1 or deadline.passed:
             break
         now = flow(busy, _FOR_A_STEP_PU)
 
     if len(moved := np.flatnonzero((control != first).any(axis=1))):
         cases = (moved[:, None] * scenarios + np.arange(scenarios)).ravel()
         state = flow(moved) if len(moved) == count else put(state, cases, flow(moved))
-    worst = state.worst_pu.reshape(count, scenarios).max(axis=1)
     by_scenario = multipliers.reshape(count, scenarios, limits)
-    return _points(control, tap, take(state, slice(None, None, scenarios)), worst, by_scenario)
+    return points_at(control, tap, state, by_scenario), by_scenario
 
 
 def _follow(task: Task, tap: Ints, busy: Ints, leader: Ints, control: Floats, known: list[Floats]) -> Ints:
@@ -224,12 +234,16 @@ def priced_out(problem: Problem, points: Points, tap: Ints) -> Points:
     worst = np.where(multipliers > 0, -np.inf, state.excess_pu).argmax(axis=1)
     excess = state.excess_pu[each, worst]
     multipliers[each, worst] += np.where((excess > 0) & (gain > 0), 1.05 * gain / np.fmax(excess, 1e-12), 0)
-    return _points(points.control, tap, state, state.worst_pu, multipliers[:, None])
+    return points_at(points.control, tap, state, multipliers[:, None])
 
 
-def _points(control: Floats, tap: Ints, state: Operation, worst_pu: Floats, by_scenario: Floats) -> Points:
-    multipliers, elsewhere = by_scenario[:, 0], by_scenario[:, 1:].sum(axis=1)
-    lagrangian = state.objective - (multipliers * state.excess_pu).sum(axis=1)
+def points_at(control: Floats, tap: Ints, state: Operation, by_scenario: Floats) -> Points:
+    """``state`` has each point's scenarios in turn, and ``by_scenario`` their multipliers."""
+    count, scenarios, _ = by_scenario.shape
+    worst_pu = state.worst_pu.reshape(count, scenarios).max(axis=1)
+    charged = (by_scenario * state.excess_pu.reshape(by_scenario.shape)).sum(axis=2).sum(axis=1)
+    state, multipliers = take(state, slice(None, None, scenarios)), by_scenario[:, 0]
+    lagrangian, elsewhere = state.objective - charged, by_scenario[:, 1:].sum(axis=1)
     flow = state.voltage_pu, state.series_current_pu
     return Points(control, tap, state.objective, worst_pu, multipliers, lagrangian, *flow, elsewhere)
 

@@ -7,13 +7,20 @@ import numpy as np
 from relaxopf.exact.local.newton import Points
 from relaxopf.exact.safe.guard import Guard
 from relaxopf.model.arrays import Floats, Ints, join, take
+from relaxopf.model.deadline import Deadline
 from relaxopf.model.operation import operate
 from relaxopf.model.problem import Problem
 from relaxopf.results.table import CapControls
 
 
 def caps_for(
-    problem: Problem, wind_mw: Floats, floor_mw: Floats, rows: Ints, free: Points, at_floor: Points
+    problem: Problem,
+    wind_mw: Floats,
+    floor_mw: Floats,
+    rows: Ints,
+    free: Points,
+    at_floor: Points,
+    deadline: Deadline,
 ) -> CapControls:
     """A safe cap for each of ``rows`` if one is found, from the optima for its highest and its lowest wind.
 
@@ -24,13 +31,13 @@ def caps_for(
     caps = CapControls(
         np.full((count, controls.axes), np.nan), np.full(count, np.nan), np.full(count, np.nan)
     )
-    if not len(rows):
+    if not len(rows) or deadline.passed:
         return caps
     both = np.tile(rows, 2)
     from_floor = np.where(floor_mw[rows] > 0, floor_mw[rows], wind_mw[rows])  # from zero, both policies agree
     tops = np.vstack([np.clip(free.control[:, : controls.stations], 0, wind_mw[rows]), from_floor])
     tops = np.where(controls.firm, wind_mw[both], tops)
-    guard = Guard(problem, tops, np.minimum(floor_mw[both], tops), feeder.demand_error)
+    guard = Guard(problem, tops, np.minimum(floor_mw[both], tops), feeder.demand_error, deadline)
     found = guard.prove(join([free, at_floor]), np.arange(len(both)))
 
     value = np.where(guard.root >= 0, found.value, -np.inf).reshape(2, -1)

@@ -5,12 +5,12 @@ Each wind and demand at which a control fails becomes a scenario of its row, and
 
 from __future__ import annotations
 
-import time
 from collections import defaultdict
 
 import numpy as np
 
 from relaxopf.exact.local.newton import Points, local_optima, optimise
+from relaxopf.exact.publish import within_own_limits
 from relaxopf.exact.safe.search import (
     INSIDE,
     Cases,
@@ -22,13 +22,14 @@ from relaxopf.exact.safe.search import (
     search_cells,
 )
 from relaxopf.exact.solution import RowScenarios
-from relaxopf.model.arrays import Floats, Ints, put, take
+from relaxopf.model.arrays import Bools, Floats, Ints, put, take
 from relaxopf.model.controls import factor_for
+from relaxopf.model.deadline import Deadline
 from relaxopf.model.limits import TOLERANCE_PU, limits_of
 from relaxopf.model.operation import operate
 from relaxopf.model.problem import Problem
 from relaxopf.proof.cells import Served
-from relaxopf.proof.safety import Suspects
+from relaxopf.proof.safety import MAX_WORK, Suspects
 from relaxopf.proof.trees import append_nodes, no_nodes
 from relaxopf.results.table import blank_rows
 
@@ -38,6 +39,7 @@ _NEW_SCENARIOS = 4  # a row and round
 _BUDGET = 300  # of a proof; a margin is cheaper than more halving
 _FEW_STATIONS, _MANY_SCENARIOS = 4, 10
 _CHUNK_ROWS = 256
+_ROUNDS_SHARE = 0.7  # of the time; the rest is for curtailing what the rounds leave unproved
 
 
 class Guard:
@@ -45,16 +47,16 @@ class Guard:
     and the proofs of the controls that ``prove`` has passed."""
 
     def __init__(
-        self, problem: Problem, wind_mw: Floats, floor_mw: Floats, error: float, deadline: float = np.inf
+        self, problem: Problem, wind_mw: Floats, floor_mw: Floats, error: float, deadline: Deadline
     ) -> None:
         self.problem, self.wind_mw, self.floor_mw, self.error = problem, wind_mw, floor_mw, error
-        self.deadline = deadline  # a reading of ``time.monotonic``
+        self.deadline, self.hurried = deadline, False  # whether time cut a search for controls short
         self.learnt: dict[int, dict[bytes, Floats]] = {}  # row -> scenarios: shares, then the loads' signs
         self.margin: dict[int, Floats] = defaultdict(lambda: np.zeros(len(limits_of(problem.feeder).kind)))
         self.root, self.nodes = np.full(len(wind_mw), -1), no_nodes()
 
     def hold(self, best: Points, rows: Ints, *, mixed: bool = True) -> Points:
-        """``best`` with controls for ``rows`` that hold at the ``corner_cases``."""
+        """``best`` with controls for ``rows`` that hold at the ``corner_cases``, as far as time allows."""
         for _ in range(_ROUNDS):
             rows = rows[best.feasible[rows]]
             served = self.served(best, rows)
@@ -62,9 +64,9 @@ class Guard:
                 self.problem, "factor", served, corner_cases(self.problem, served, self.error, mixed=mixed)
             )
             rows = self._learn(rows, cases)
-            if not len(rows):
+            if not len(rows) or self.deadline.passed:
                 break
-            best = put(best, rows, self._solved(take(best, rows), rows))
+            best = put(best, rows, self._solved(take(best, rows), rows, self.deadline))
         return best
 
     def prove(self, best: Points, rows: Ints) -> Points:
@@ -73,33 +75,41 @@ class Guard:
         Where no proof is had, the last control that nothing was seen to break stays, without a root.
         """
         kept, last, wanted = _without_control(best, rows), best, rows
-        self.root[rows] = -1
+        self.root[rows], patience = -1, self.deadline.share(_ROUNDS_SHARE)
         for turn in range(_ROUNDS):
             kept = _closest(kept, best, rows[~best.feasible[rows]])
             rows = rows[best.feasible[rows]]
             if not len(rows):
                 break
-            served, found = self._search(best, rows)
+            served, found = self._search(best, rows, _BUDGET, patience)
             unbroken = rows[found.verdict != "unsafe"]
             kept, last = put(kept, unbroken, take(best, unbroken)), put(last, rows, take(best, rows))
-            if turn == _ROUNDS - 1 or time.monotonic() > self.deadline:
-                return self._curtailed(kept, last, wanted[(self.root[wanted] < 0) & last.feasible[wanted]])
+            if turn == _ROUNDS - 1 or patience.passed:
+                self.hurried |= patience.passed
+                kept = self._curtailed(kept, last, wanted[(self.root[wanted] < 0) & last.feasible[wanted]])
+                break
             if turn >= _EXACT_ROUNDS:
                 self._overshoot(rows, served, found.breaches)
             rows = np.union1d(self._learn(rows, found.breaches), self._back_off(rows, served, found.doubts))
             if len(rows):
-                best = put(best, rows, self._solved(take(best, rows), rows))
+                best = put(best, rows, self._solved(take(best, rows), rows, patience))
+        if len(rows := wanted[(self.root[wanted] < 0) & kept.feasible[wanted]]):
+            unsafe = rows[self._search(kept, rows, MAX_WORK, self.deadline)[1].verdict == "unsafe"]
+            kept = self._curtailed(_without_control(kept, unsafe), kept, unsafe)
         return kept
 
-    def _search(self, best: Points, rows: Ints) -> tuple[Served, Findings]:
+    def _search(self, best: Points, rows: Ints, budget: int, deadline: Deadline) -> tuple[Served, Findings]:
         served = self.served(best, rows)
-        found = search_cells(self.problem, "factor", served, self.error, _BUDGET)
+        found = search_cells(self.problem, "factor", served, self.error, budget, deadline)
         safe = np.flatnonzero(found.verdict == "safe")
         self.root[rows[safe]], self.nodes = len(self.nodes.axis) + safe, append_nodes(self.nodes, found.nodes)
         return served, found
 
     def _curtailed(self, kept: Points, last: Points, rows: Ints) -> Points:
-        """Out of rounds or time: the ``last`` controls, with all stations curtailed until one is proved."""
+        """Out of rounds or time: the ``last`` controls, with all stations curtailed until one is proved.
+
+        After the deadline, a row that has no control takes the first that holds at its cell's corners.
+        """
         controls = self.problem.feeder.controls
         for share in _LAST_RESORT:
             if not len(rows):
@@ -109,21 +119,27 @@ class Guard:
                 last, rows, optimise(self.problem, control, control, control, last.tap[rows], steps=0)
             )
             if len(hopeful := rows[tried.feasible[rows]]):
-                self._search(tried, hopeful)
-            proved, rows = rows[self.root[rows] >= 0], rows[self.root[rows] < 0]
-            kept = put(kept, proved, take(tried, proved))
+                verdict = self._search(tried, hopeful, _BUDGET, self.deadline)[1].verdict
+                in_need = ~kept.feasible[hopeful] & self.deadline.passed
+                taken = hopeful[(verdict == "safe") | ((verdict == "unknown") & in_need)]
+                kept, rows = put(kept, taken, take(tried, taken)), np.setdiff1d(rows, taken)
+            rows = rows[~(kept.feasible[rows] & self.deadline.passed)]
         return kept
 
     def served(self, best: Points, rows: Ints) -> Served:
         """The controls to the last digit as a table publishes them."""
         controls, wind_mw = self.problem.feeder.controls, self.wind_mw[rows]
         lines = blank_rows(controls, wind_mw)
-        lines.set_control(controls, slice(None), controls.clip(best.control[rows], wind_mw))
+        lines.set_control(controls, slice(None), within_own_limits(self.problem, take(best, rows), wind_mw))
         return Served(lines.control(controls), lines.beta, best.tap[rows], self.floor_mw[rows], wind_mw)
 
     def counts(self, rows: Ints) -> Ints:
         """How many scenarios each of these rows has."""
         return np.array([len(self.learnt[row]) for row in rows.tolist()], int)
+
+    def backed_off(self, rows: Ints) -> Bools:
+        """Which of these rows have a limit tightened by a margin."""
+        return np.array([row in self.margin and self.margin[row].any() for row in rows.tolist()], bool)
 
     def scenarios(self, rows: Ints) -> RowScenarios:
         """Those of ``rows``, after each row's own; shorter lists are filled up with that."""
@@ -200,10 +216,12 @@ class Guard:
             if idle:
                 del self.learnt[row][key]
 
-    def _solved(self, start: Points, rows: Ints) -> Points:
+    def _solved(self, start: Points, rows: Ints, deadline: Deadline) -> Points:
         for at in np.flatnonzero(self.counts(rows) > _MANY_SCENARIOS):
             self._forget(int(rows[at]), start.control[at], start.tap[at])
         for part in np.array_split(np.arange(len(rows)), -(-len(rows) // _CHUNK_ROWS)):
+            if deadline.passed:
+                break
             own = rows[part].tolist()
             margin = np.array([self.margin[row] for row in own]) if self.margin.keys() & own else None
             scenarios = self.scenarios(rows[part]).for_local(self.problem)
@@ -212,7 +230,7 @@ class Guard:
                 self.wind_mw[own],
                 start.control[part],
                 margin=margin,
-                deadline=self.deadline,
+                deadline=deadline,
                 **scenarios,
             )
             start = put(start, part, found)

@@ -10,6 +10,7 @@ import numpy as np
 from relaxopf.exact.local.newton import Points, local_optima
 from relaxopf.exact.safe.guard import Guard
 from relaxopf.model.arrays import Bools, Floats, take
+from relaxopf.model.deadline import Deadline
 from relaxopf.model.operation import operate
 from relaxopf.model.problem import Feeder, Problem
 from relaxopf.model.scenarios import Levels, cell_floors, row_winds, select_rows, table_shape
@@ -18,60 +19,59 @@ _REFINEMENTS = 4
 _MAX_GROWTH = 16  # rows after refining, against rows before
 
 
-def refined_levels(problem: Problem, levels: Levels) -> Levels:
+def refined_levels(problem: Problem, levels: Levels, deadline: Deadline) -> Levels:
     """By local search alone: whatever levels come out, the table on them is proved.
 
     A held tap keeps its levels, since another tap serves the winds that it cannot.
     """
     feeder = problem.feeder
-    if problem.held_tap is not None or not _refinable(feeder).any():
+    if problem.held_tap is not None or not _refinable(feeder).any() or deadline.passed:
         return levels
     problem, wind_mw = replace(problem, active_per_mwh=0.0, reactive_per_mvarh=0.0), row_winds(feeder, levels)
-    if _serves_a_calm(problem, wind_mw[-1:]):  # that control serves every cell
+    if _serves_a_calm(problem, wind_mw[-1:], deadline):  # that control serves every cell
         return levels
     most, unserved = _MAX_GROWTH * len(wind_mw), np.ones(len(wind_mw), bool)
     for _ in range(_REFINEMENTS):
         floor_mw = cell_floors(feeder, levels)
-        unserved[unserved] = _unserved(problem, wind_mw[unserved], floor_mw[unserved])
+        unserved[unserved] = _unserved(problem, wind_mw[unserved], floor_mw[unserved], deadline)
         finer = _halved(feeder, levels, wind_mw[unserved], floor_mw[unserved])
-        if not len(wind_mw) < math.prod(table_shape(feeder, finer)) <= most:
+        if deadline.passed or not len(wind_mw) < math.prod(table_shape(feeder, finer)) <= most:
             break
         wind_mw = row_winds(feeder, finer)
         levels, unserved = finer, unserved[select_rows(feeder, levels, wind_mw)]  # parts of a served cell are
     return levels
 
 
-def _serves_a_calm(problem: Problem, wind_mw: Floats) -> bool:
+def _serves_a_calm(problem: Problem, wind_mw: Floats, deadline: Deadline) -> bool:
     """Mostly some tap is enough."""
     feeder = problem.feeder
     idle = feeder.controls.start(wind_mw).repeat(len(feeder.taps_pu), axis=0)
     if not feeder.demand_error and (operate(problem, idle, feeder.taps_pu, newton=False).worst_pu <= 0).any():
         return True
-    return bool(_with_control(problem, wind_mw).feasible[0])
+    return bool(_with_control(problem, wind_mw, deadline).feasible[0])
 
 
-def _unserved(problem: Problem, wind_mw: Floats, floor_mw: Floats) -> Bools:
+def _unserved(problem: Problem, wind_mw: Floats, floor_mw: Floats, deadline: Deadline) -> Bools:
     """The cells that have no control, although their highest wind has one.
 
     Groups count as calm: their cells hold that wind, and curtailing makes any other wind the same.
     """
     wind_mw = np.where(_refinable(problem.feeder), wind_mw, floor_mw)
     winds, end = np.unique(np.vstack([wind_mw, floor_mw]), axis=0, return_inverse=True)
-    best, (top, floor) = _with_control(problem, winds), end.reshape(2, -1)
+    best, (top, floor) = _with_control(problem, winds, deadline), end.reshape(2, -1)
     possible = best.feasible[top] & best.feasible[floor]
-    held = Guard(problem, wind_mw, floor_mw, problem.feeder.demand_error).hold(
+    held = Guard(problem, wind_mw, floor_mw, problem.feeder.demand_error, deadline).hold(
         take(best, top), np.flatnonzero(possible)
     )
     return best.feasible[top] & ~(possible & held.feasible)
 
 
-def _with_control(problem: Problem, wind_mw: Floats) -> Points:
+def _with_control(problem: Problem, wind_mw: Floats, deadline: Deadline) -> Points:
     """For each wind a control that holds at every demand, if one is found."""
-    best, error = (
-        local_optima(problem, wind_mw, problem.feeder.controls.start(wind_mw)),
-        problem.feeder.demand_error,
-    )
-    return Guard(problem, wind_mw, wind_mw, error).hold(best, np.arange(len(wind_mw))) if error else best
+    best = local_optima(problem, wind_mw, problem.feeder.controls.start(wind_mw), deadline=deadline)
+    if not (error := problem.feeder.demand_error):
+        return best
+    return Guard(problem, wind_mw, wind_mw, error, deadline).hold(best, np.arange(len(wind_mw)))
 
 
 def _refinable(feeder: Feeder) -> Bools:

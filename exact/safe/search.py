@@ -9,6 +9,7 @@ import numpy as np
 
 from relaxopf.exact.tree.forest import Forest
 from relaxopf.model.arrays import Floats, Ints, Texts, join, take, texts
+from relaxopf.model.deadline import NEVER, Deadline
 from relaxopf.model.limits import TOLERANCE_PU
 from relaxopf.model.operation import Operation, operate
 from relaxopf.model.problem import Feeder, Problem
@@ -42,19 +43,28 @@ class Findings:
 
 
 def search_cells(
-    problem: Problem, policy: str, served: Served, error: float, budget: int = MAX_WORK
+    problem: Problem,
+    policy: str,
+    served: Served,
+    error: float,
+    budget: int = MAX_WORK,
+    deadline: Deadline = NEVER,
 ) -> Findings:
-    """Try a few corners. Then prove each box, or halve it and try the points at which its proof fails."""
+    """Try a few corners. Then prove each box, or halve it and try the points at which its proof fails.
+
+    After the deadline only the corners are tried.
+    """
     count = len(served.tap)
     verdict, forest, used = texts(["safe"] * count), Forest(count), np.zeros(count, int)
     breaches = [broken(problem, policy, served, corner_cases(problem, served, error, mixed=False))]
     verdict[breaches[0].cell] = "unsafe"
     cell = node = np.flatnonzero(verdict == "safe")
     boxes, doubts = take(cell_boxes(problem, policy, served, error), cell), []
-    budget = 0 if fixed_point_of(problem.feeder) is None else budget
+    budget = 0 if deadline.passed or fixed_point_of(problem.feeder) is None else budget
     while True:
-        outcome, suspects = examine(problem, boxes)
+        outcome, suspects = examine(problem, boxes, deadline)
         blind = np.setdiff1d(np.flatnonzero(~outcome.holds), suspects.box)  # no solution was enclosed
+        blind = blind[:0] if deadline.passed else blind
         likely = take(suspects, suspects.excess > 0)
         points = np.vstack([likely.point, (boxes.lo[blind] + boxes.hi[blind]) / 2])
         cases = cases_at(policy, served, cell[np.r_[likely.box, blind]], points, error)
@@ -63,7 +73,11 @@ def search_cells(
 
         np.add.at(used, cell, 2 * outcome.work * ~outcome.holds)  # that of the halves still to come
         lo, hi = (end[np.arange(len(cell)), outcome.axis] for end in (boxes.lo, boxes.hi))
-        stuck = ~outcome.holds & (verdict[cell] == "safe") & ((used[cell] > budget) | (lo == hi))
+        stuck = (
+            ~outcome.holds
+            & (verdict[cell] == "safe")
+            & ((used[cell] > budget) | (lo == hi) | deadline.passed)
+        )
         verdict[cell[stuck]] = "unknown"
         doubts.append(
             take(replace(suspects, box=cell[suspects.box]), verdict[cell[suspects.box]] == "unknown")

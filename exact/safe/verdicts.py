@@ -16,6 +16,7 @@ from relaxopf.exact.safe.search import (
     worst_of,
 )
 from relaxopf.model.arrays import Floats, Ints, join, put, take, texts
+from relaxopf.model.deadline import Deadline
 from relaxopf.model.problem import Problem
 from relaxopf.proof.cells import Served
 from relaxopf.proof.trees import Nodes, append_nodes
@@ -24,7 +25,14 @@ from relaxopf.results.witness import demand_text, selects_row, violation_text
 
 
 def judge(
-    problem: Problem, policy: str, served: Served, below_mw: Floats, rows: Ints, root: Ints, nodes: Nodes
+    problem: Problem,
+    policy: str,
+    served: Served,
+    below_mw: Floats,
+    rows: Ints,
+    root: Ints,
+    nodes: Nodes,
+    deadline: Deadline,
 ) -> tuple[Cells, Ints, Nodes]:
     """Verdicts on the cells ``rows``, and the roots of the safe ones' proofs among the nodes.
 
@@ -37,7 +45,7 @@ def judge(
     if not len(rows):
         return cells, root, nodes
     served = take(served, rows)
-    found = search_cells(problem, policy, served, problem.feeder.demand_error)
+    found = search_cells(problem, policy, served, problem.feeder.demand_error, deadline=deadline)
     verdict[rows], safe = found.verdict, np.flatnonzero(found.verdict == "safe")
     root[rows[safe]] = len(nodes.axis) + safe
     if len(found.breaches.cell):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -15,6 +14,7 @@ from relaxopf.exact.scip.loops import add_loops
 from relaxopf.exact.scip.running import optimize
 from relaxopf.model.arrays import Floats, Matrix
 from relaxopf.model.branchflow import BranchFlow, branch_flow, objective, right_side
+from relaxopf.model.deadline import Deadline
 from relaxopf.model.problem import Problem
 from relaxopf.proof.intervals import Interval
 from relaxopf.proof.sweep import Region, disc_excess, first_box, swept_box
@@ -57,7 +57,7 @@ class Reply:
 def solve_minlp(request: Request) -> Reply:
     if request.seconds <= 0:
         return Reply(None, 0, np.inf, "", TIME_LIMIT)
-    problem, region, deadline = request.problem, request.region, time.monotonic() + request.seconds
+    problem, region, deadline = request.problem, request.region, Deadline.after(request.seconds)
     feeder = problem.feeder
     model, box = branch_flow(feeder), _variable_box(request)
     at, size, scip = model.at, _sizes(model, box), _new_model(request)
@@ -91,7 +91,7 @@ def solve_minlp(request: Request) -> Reply:
         ]
         warm_start = _offer(scip, values)
 
-    scip.setParam("limits/time", min(max(deadline - time.monotonic(), 0), _LONGEST_S))
+    scip.setParam("limits/time", min(deadline.seconds_left, _LONGEST_S))
     if error := optimize(scip):
         return Reply(None, 0, np.inf, warm_start, f"SCIP failed ({error})")
     status, dual, nodes = scip.getStatus(), scip.getDualbound(), scip.getNTotalNodes()

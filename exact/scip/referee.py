@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +11,7 @@ from relaxopf.exact.scip.minlp import Reply, Request, solve_minlp
 from relaxopf.exact.solution import goal
 from relaxopf.exact.tree.adjoint import variables
 from relaxopf.model.arrays import Floats
+from relaxopf.model.deadline import Deadline
 from relaxopf.model.problem import Problem
 from relaxopf.proof.bounds import whole_region
 from relaxopf.results.table import Settings
@@ -73,7 +73,7 @@ def refutation(problem: Problem, gap: float, claimed: float, value: float) -> st
 
 def ask_scip(question: Question) -> Ruling:
     seconds = question.seconds - (question.start.seconds if question.start else 0)
-    deadline = time.monotonic() + (min(seconds, BUDGET_S) if question.closed else seconds)
+    deadline = Deadline.after(min(seconds, BUDGET_S) if question.closed else seconds)
     ruling, own = _searched(question, _request(question), deadline)
     if question.closed and not ruling.contradiction:  # its bound and nodes show how far SCIP got
         ruling = replace(ruling, note="")
@@ -105,12 +105,12 @@ def _request(question: Question) -> Request:
     return replace(request, start=x, start_tap=int(start.tap[0]), tighten=loose, presolve=loose)
 
 
-def _searched(question: Question, request: Request, deadline: float) -> tuple[Ruling, Points | None]:
+def _searched(question: Question, request: Request, deadline: Deadline) -> tuple[Ruling, Points | None]:
     """Search, and again with more care while the answer is in doubt. Also returns SCIP's own best point."""
     problem, gap, known = question.problem, question.settings.gap, question.best
     claimed, own, nodes, warm_start = np.inf, None, 0, ""
     while True:
-        reply = solve_minlp(replace(request, seconds=deadline - time.monotonic()))
+        reply = solve_minlp(replace(request, seconds=deadline.seconds_left))
         nodes, warm_start = nodes + reply.nodes, reply.warm_start or warm_start
         if found := _repaired(question, reply):
             own, known = better(own or found, _ROW, found)[0], better(known, _ROW, found)[0]

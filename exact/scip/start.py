@@ -11,6 +11,7 @@ from relaxopf.exact.scip.referee import Start
 from relaxopf.exact.solution import goal
 from relaxopf.model.arrays import Floats, Ints, take
 from relaxopf.model.branchflow import branch_flow
+from relaxopf.model.deadline import Deadline
 from relaxopf.model.problem import Problem
 from relaxopf.proof.bounds import whole_region
 from relaxopf.proof.duality import upper_bound
@@ -28,7 +29,7 @@ def relaxed_starts(problem: Problem, gap: float, task: tuple[Floats, float]) -> 
     Where the relaxation has no optimum, the repair begins from the wind itself.
     """
     (wind_mw, seconds), feeder, began = task, problem.feeder, time.monotonic()
-    controls, count, deadline = feeder.controls, len(wind_mw), began + seconds
+    controls, count, deadline = feeder.controls, len(wind_mw), Deadline.after(seconds)
     control = controls.start(wind_mw)
     taps = local_optima(problem, wind_mw, control, deadline=deadline).tap  # only where each walk begins
     bounds, duals = np.full(count, np.inf), list[Floats]()
@@ -55,7 +56,7 @@ class _Walk:
     """One row's relaxation over the taps. A dual vector bounds every tap of every row, so with those of the
     rows before, one solve is often enough. Clarabel's objective is no bound: it can lie a little low."""
 
-    def __init__(self, problem: Problem, wind_mw: Floats, duals: list[Floats], deadline: float) -> None:
+    def __init__(self, problem: Problem, wind_mw: Floats, duals: list[Floats], deadline: Deadline) -> None:
         self.problem, self.wind_mw, self.deadline = problem, wind_mw[0], deadline
         self.taps = np.arange(problem.tap_range[0], problem.tap_range[1] + 1)
         whole = take(whole_region(problem, wind_mw), 0 * self.taps)
@@ -89,7 +90,7 @@ class _Walk:
     def _solve(self, first: int, last: int) -> Relaxed | None:
         if first == last and first in self.solved:
             return self.solved[first]
-        found = relax(self.problem, self.wind_mw, first, last) if time.monotonic() < self.deadline else None
+        found = None if self.deadline.passed else relax(self.problem, self.wind_mw, first, last)
         if found is None:
             return None
         if first == last:

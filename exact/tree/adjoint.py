@@ -74,8 +74,8 @@ def variables(problem: Problem, points: Points) -> Floats:
     x[at.p], x[at.q], x[at.ell], x[at.v] = power.real, power.imag, np.abs(current) ** 2, np.abs(voltage) ** 2
     x[at.u] = points.control.T / problem.feeder.network.base_mva
     slack, supplied = problem.feeder.slack, model.equations @ x
-    x[at.p0] = problem.demand_pu[slack].real - supplied[slack]
-    x[at.q0] = problem.demand_pu[slack].imag - supplied[len(voltage) + slack]
+    x[at.p0] = problem.demand_columns[slack].real - supplied[slack]
+    x[at.q0] = problem.demand_columns[slack].imag - supplied[len(voltage) + slack]
     return x
 
 

@@ -6,19 +6,19 @@ from local optima inside the node, so the search also finds any point that beats
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
-from relaxopf.exact.local.newton import Points, better, optimise, priced_out
+from relaxopf.exact.local.newton import Points, better, optimise, optimise_in_scenarios, priced_out
 from relaxopf.exact.solution import TREE_SHARE, Evidence, Proof, RowScenarios, goal
 from relaxopf.exact.tree.adjoint import dual_vectors
 from relaxopf.exact.tree.forest import Forest, halve, tap_cut
-from relaxopf.exact.tree.scenarios import cited, closing_scenario
+from relaxopf.exact.tree.scenarios import cited, closing_scenario, scenario_cuts, scenario_vectors
 from relaxopf.model.arrays import Bools, Floats, Ints, join, take
 from relaxopf.model.branchflow import branch_flow
+from relaxopf.model.deadline import Deadline
 from relaxopf.model.problem import Feeder, Problem
 from relaxopf.proof.bounds import batch_size, whole_region
 from relaxopf.proof.certificate import Trees
@@ -57,13 +57,14 @@ def prove(
     wind_mw: Floats,
     best: Points,
     gap: float,
-    deadline: float,
+    deadline: Deadline,
     scenarios: RowScenarios | None,
     max_nodes: int,
+    patient: bool = True,
 ) -> tuple[Proof, Points]:
     """Prove ``best`` optimal within ``gap``, or find and prove a better point.
 
-    A tree stops growing once ``max_nodes`` of its boxes have been swept. That of a plain row goes on
+    A tree stops growing once ``max_nodes`` of its boxes have been swept. A ``patient`` one goes on
     for a while if few boxes are left open, as it is then about to close.
     """
     search = _Search(problem, wind_mw, best, scenarios, deadline)
@@ -72,7 +73,7 @@ def prove(
     fresh, queue = search.roots(), []
     while True:
         left, improved = search.settle(fresh, gap / 100, swept=False)
-        again = np.isin(left.tree, improved) & (left.first_tap < left.last_tap)
+        again = np.isin(left.tree, improved) & (left.first_tap < left.last_tap) & (not deadline.passed)
         queue.append(take(left, ~again))
         if not again.any():
             break
@@ -82,26 +83,33 @@ def prove(
     left = take(left, left.bound > goal(problem, search.best.value[left.tree], TREE_SHARE * gap))
     waiting, dropped = search.zoom(left) if max_nodes and len(left.node) else left, []
     size, grown = batch_size(problem.feeder), np.zeros(len(wind_mw), int)
-    while len(waiting.node) and time.monotonic() < deadline:
+    while len(waiting.node) and not deadline.passed:
         batch = take(waiting, slice(size))
         search.quick = grown[batch.tree].max() < _QUICK_NODES
         left = search.settle(batch, TREE_SHARE * gap, swept=True)[0]
         grown += np.bincount(batch.tree, minlength=len(grown))
         still_open = np.bincount(np.append(left.tree, waiting.tree[size:]), minlength=len(grown))
-        closing = (4 * still_open < max_nodes) & (grown < _PATIENCE * max_nodes) & (scenarios is None)
+        closing = (4 * still_open < max_nodes) & (grown < _PATIENCE * max_nodes) & patient
         worth = ((grown < max_nodes) | closing)[left.tree] & search.divisible(left)
         dropped.append(take(left, ~worth))
         waiting = join([take(waiting, slice(size, None)), search.zoom(take(left, worth))])
-    return search.finish(join([waiting, *dropped])), search.best
+    return search.finish(join([waiting, *dropped]), timed_out=len(waiting.node) > 0), search.best
 
 
 class _Search:
     def __init__(
-        self, problem: Problem, wind_mw: Floats, best: Points, scenarios: RowScenarios | None, deadline: float
+        self,
+        problem: Problem,
+        wind_mw: Floats,
+        best: Points,
+        scenarios: RowScenarios | None,
+        deadline: Deadline,
     ) -> None:
         self.problem, self.wind_mw, self.best, self.scenarios = problem, wind_mw, best, scenarios
         self.deadline, self.forest = deadline, Forest(len(wind_mw))
-        self.duals = dual_vectors(problem, best, best.feasible * 1.0)  # one a column, with room for more
+        self.length = dual_layout(branch_flow(problem.feeder)).loops.stop  # of a scenario's block
+        self.tree_of = np.arange(len(wind_mw))  # of each dual vector
+        self.duals = self._own_vectors(self.tree_of)  # one a column, with room for more
         self.quick = True  # few sweeps leave a width that does not shrink with the box
         self.stored = len(wind_mw)
         self.own_dual = np.arange(len(wind_mw))  # that of each row's best point
@@ -141,7 +149,7 @@ class _Search:
 
         def offer(at: Ints, index: Ints) -> None:
             if len(at):
-                value = upper_bound(self.problem, _columns(box, at), self._vectors(index))
+                value = self._bound(nodes, at, _columns(box, at), self._vectors(index))
                 lower = value < bound[at]
                 bound[at[lower]], dual[at[lower]] = value[lower], index[lower]
 
@@ -154,7 +162,7 @@ class _Search:
         at = np.flatnonzero(still_open() & best.feasible & (tap != best.tap) & (not swept))
         if len(at):
             probes = priced_out(self.problem, take(best, at), tap[at])
-            offer(at, self._store(dual_vectors(self.problem, probes, np.ones(len(at)))))
+            offer(at, self._store(self._stacked(probes, np.ones(len(at))), nodes.tree[at]))
         holds_best = ((nodes.lo <= best.control) & (best.control <= nodes.hi)).all(axis=1) & (tap == best.tap)
         at = np.flatnonzero(still_open() & ~(holds_best & best.feasible))  # there a solve would find it again
         start[holds_best] = best.control[holds_best]
@@ -163,10 +171,50 @@ class _Search:
             start[at], candidates, improved = self._solve(take(nodes, at), tap[at], own_bound[at], steps)
             for vectors in candidates:
                 need = still_open()[at]
-                offer(at[need], self._store(vectors[:, need]))
+                offer(at[need], self._store(vectors[:, need], nodes.tree[at[need]]))
 
         self.forest.close(nodes.node, LEAF, dual)
         return take(replace(nodes, dual=dual, bound=bound, start=start), still_open()), improved
+
+    def _bound(self, nodes: _Open, at: Ints, box: Interval, vectors: Floats) -> Floats:
+        cuts, blocks = [], vectors[self.length :].reshape(-1, self.length, len(at))
+        if self.scenarios is not None and blocks.any():
+            scenarios, region = take(self.scenarios, nodes.tree[at]), take(nodes.region, at)
+            cuts = scenario_cuts(self.problem, scenarios, region, blocks, quick=self.quick)
+        return upper_bound(self.problem, box, vectors[: self.length], cuts)
+
+    def _stacked(self, points: Points, weight: Floats) -> Floats:
+        """Dual vectors, with the scenarios' blocks left at zero."""
+        vectors = dual_vectors(self.problem, points, weight)
+        if self.scenarios is None:
+            return vectors
+        return np.vstack(
+            [vectors, np.zeros((self.length * (self.scenarios.share.shape[1] - 1), len(weight)))]
+        )
+
+    def _optima(
+        self, tree: Ints, region: Region, start: Floats, tap: Ints, steps: int
+    ) -> tuple[Points, Floats]:
+        """Local optima in these regions, and the scenarios' blocks of their dual vectors."""
+        if self.scenarios is None:
+            found = optimise(
+                self.problem, region.lo, region.hi, start, tap, steps=steps, deadline=self.deadline
+            )
+            return found, np.zeros((0, len(tap)))
+        scenarios = take(self.scenarios, tree)
+        task = scenarios.task(self.problem, region.lo, region.hi)
+        found, multipliers = optimise_in_scenarios(self.problem, task, start, tap, steps, self.deadline)
+        return found, scenario_vectors(self.problem, scenarios, found, multipliers)
+
+    def _own_vectors(self, tree: Ints) -> Floats:
+        """Those of these trees' best points. A point does not keep its scenarios' multipliers apart."""
+        best = take(self.best, tree)
+        vectors = self._stacked(best, best.feasible * 1.0)
+        if len(at := np.flatnonzero(best.elsewhere.any(axis=1))):
+            region = whole_region(self.problem, self.wind_mw[tree[at]])
+            found, blocks = self._optima(tree[at], region, best.control[at], best.tap[at], _STEPS)
+            vectors[:, at] = np.vstack([dual_vectors(self.problem, found, best.feasible[at] * 1.0), blocks])
+        return vectors
 
     def _drop_empty(self, nodes: _Open) -> tuple[_Open, Interval]:
         box, empty = swept_box(self.problem, nodes.region, quick=self.quick)
@@ -186,23 +234,12 @@ class _Search:
         """Each node's local optimum, candidates for its dual vector, and the trees that improved."""
         tree, before = nodes.tree, take(self.best, nodes.tree)
         own = self._vectors(self.own_dual[tree])
-        scenarios = {} if self.scenarios is None else take(self.scenarios, tree).for_local(self.problem)
-        found = optimise(
-            self.problem,
-            nodes.lo,
-            nodes.hi,
-            nodes.start,
-            tap,
-            steps=steps,
-            deadline=self.deadline,
-            **scenarios,
-        )
+        found, blocks = self._optima(tree, nodes.region, nodes.start, tap, steps)
         self.best, changed = better(self.best, tree, found)
         improved = changed[self.best.feasible[changed]]
         if len(improved):
-            vectors = dual_vectors(self.problem, take(self.best, improved), np.ones(len(improved)))
-            self.own_dual[improved] = self._store(vectors)
-        local = dual_vectors(self.problem, found, self.best.feasible[tree] * 1.0)
+            self.own_dual[improved] = self._store(self._own_vectors(improved), improved)
+        local = np.vstack([dual_vectors(self.problem, found, self.best.feasible[tree] * 1.0), blocks])
 
         # Large multipliers make the cuts loose. Mixing in the row's own vector keeps them as small as
         # closing the node allows: the bound is convex in the dual vector.
@@ -257,23 +294,25 @@ class _Search:
         self.forest.close(child, LEAF, dual)
         return _Open(tree, child, dual, bound, start, **vars(region))
 
-    def finish(self, left: _Open) -> Proof:
-        nodes, count = self.forest.nodes, len(self.wind_mw)
+    def finish(self, left: _Open, *, timed_out: bool) -> Proof:
+        nodes, count, blocks = self.forest.nodes, len(self.wind_mw), len(self.duals) // self.length
         priced = nodes.axis == LEAF
-        used, nodes.link[priced] = np.unique(nodes.link[priced], return_inverse=True)
+        used, cites = np.unique(nodes.link[priced], return_inverse=True)
+        vectors = self._vectors(used).T.reshape(len(used), blocks, self.length)
+        vector, block = np.nonzero(vectors.any(axis=2) | (np.arange(blocks) == 0))
+        nodes.link[priced] = np.flatnonzero(block == 0)[cites]
+        dual_scenario = np.where(block > 0, self.tree_of[used[vector]] * blocks + block, 0)
+        scenarios = cited(self.problem.feeder, self.scenarios, nodes, dual_scenario)
         shrink = np.ones_like(self.wind_mw) if self.scenarios is None else self.scenarios.shrink
-        trees, scenarios = (
-            Trees(np.arange(count), self.wind_mw, shrink),
-            cited(self.problem.feeder, self.scenarios, nodes),
-        )
-        return Proof(
-            Evidence(trees, nodes, self._vectors(used).T, scenarios), ~np.isin(trees.root, left.tree)
-        )
+        trees = Trees(np.arange(count), self.wind_mw, shrink)
+        evidence = Evidence(trees, nodes, vectors[vector, block], scenarios, dual_scenario)
+        return Proof(evidence, ~np.isin(trees.root, left.tree), timed_out)
 
     def _vectors(self, index: Ints) -> Floats:
         return self.duals.take(index, axis=1)
 
-    def _store(self, vectors: Floats) -> Ints:
+    def _store(self, vectors: Floats, tree: Ints) -> Ints:
+        self.tree_of = np.append(self.tree_of, tree)
         first, self.stored = self.stored, self.stored + vectors.shape[1]
         if self.stored > self.duals.shape[1]:
             self.duals = np.hstack([self.duals, np.empty((len(vectors), self.stored))])

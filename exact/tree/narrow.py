@@ -20,6 +20,7 @@ from relaxopf.exact.tree.relaxation import Relaxation
 from relaxopf.exact.tree.scenarios import cited, closing_scenario
 from relaxopf.exact.tree.trim import Round, prices
 from relaxopf.model.arrays import Floats
+from relaxopf.model.deadline import Deadline
 from relaxopf.model.problem import Problem
 from relaxopf.proof.bounds import batch_size
 from relaxopf.proof.certificate import Trees
@@ -37,7 +38,7 @@ def narrow(
     wind_mw: Floats,
     best: Points,
     gap: float,
-    deadline: float,
+    deadline: Deadline,
     scenarios: RowScenarios | None,
     max_solves: int,
 ) -> tuple[Proof, Points]:
@@ -51,7 +52,9 @@ def narrow(
     trees = Trees(_ROW, wind_mw, np.ones_like(wind_mw) if scenarios is None else scenarios.shrink)
     left = [*search.given_up, *(leaf for _, _, leaf in search.waiting)]
     closed = np.array([all(leaf.bound <= search.goal for leaf in left)])
-    return Proof(Evidence(trees, nodes, duals, cited(problem.feeder, scenarios, nodes)), closed), search.best
+    own = np.zeros(len(duals), int)  # no vector is a scenario's
+    evidence = Evidence(trees, nodes, duals, cited(problem.feeder, scenarios, nodes, own), own)
+    return Proof(evidence, closed, search.timed_out), search.best
 
 
 class _Search:
@@ -61,7 +64,7 @@ class _Search:
         best: Points,
         gap: float,
         scenarios: RowScenarios | None,
-        deadline: float,
+        deadline: Deadline,
         solves: int,
     ) -> None:
         self.tree, self.problem, self.best, self.gap, self.scenarios = (
@@ -71,7 +74,7 @@ class _Search:
             gap,
             scenarios,
         )
-        self.deadline, self.solves_left = deadline, solves
+        self.deadline, self.solves_left, self.timed_out = deadline, solves, False
         self.waiting: list[tuple[float, int, Leaf]] = []
         self.given_up: list[Leaf] = []
         self.doubts = 0  # times that a better control seemed possible
@@ -85,11 +88,8 @@ class _Search:
         """Whether one more cone program fits the limits; it is counted."""
         self.solves_left -= 1
         reserve = self.tree.size * (self.checking_s + 0.01) / (self.confirmed + 10)  # twice the final check
-        return (
-            self.solves_left >= 0
-            and self.tree.size < _MAX_SIZE
-            and time.monotonic() + reserve < self.deadline
-        )
+        self.timed_out |= reserve >= self.deadline.seconds_left
+        return self.solves_left >= 0 and self.tree.size < _MAX_SIZE and not self.timed_out
 
     def work_on(self, leaf: Leaf) -> None:
         """Bound a leaf anew; if it stays open, narrow it or cut it in two."""

@@ -1,15 +1,22 @@
-"""Leaves of a safe table's tree that are closed because no control in them holds on the whole cell."""
+"""What a safe row's scenarios add to its tree: leaves in which no control holds, and cuts on the others.
+
+While a tree grows, a scenario is numbered through all rows, and a dual vector has a block for each scenario.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from relaxopf.exact.local.newton import Points
+from relaxopf.exact.local.newton import Points, points_at
 from relaxopf.exact.solution import RowScenarios, padded
-from relaxopf.model.arrays import Ints, take
+from relaxopf.exact.tree.adjoint import dual_vectors
+from relaxopf.model.arrays import Floats, Ints, take
+from relaxopf.model.branchflow import branch_flow
+from relaxopf.model.operation import operate
 from relaxopf.model.problem import Feeder, Problem
-from relaxopf.proof.bounds import empty_in, wind_factors
+from relaxopf.proof.bounds import empty_in, scenario_cut, scenario_loads, wind_factors
 from relaxopf.proof.certificate import Scenarios, no_scenarios
+from relaxopf.proof.duality import Cut, dual_layout
 from relaxopf.proof.sweep import Region
 from relaxopf.proof.trees import EMPTY, Nodes
 
@@ -44,14 +51,46 @@ def closing_scenario(
     return found
 
 
-def cited(feeder: Feeder, scenarios: RowScenarios | None, nodes: Nodes) -> Scenarios:
-    """The distinct scenarios that the empty leaves name. Their links become numbers among those."""
+def scenario_vectors(
+    problem: Problem, scenarios: RowScenarios, points: Points, multipliers: Floats
+) -> Floats:
+    """The blocks of all scenarios but the first, from their ``multipliers`` at each point."""
+    feeder, count = problem.feeder, len(points.tap)
+    blocks = np.zeros((multipliers.shape[1] - 1, dual_layout(branch_flow(feeder)).loops.stop, count))
+    point, block = np.nonzero(multipliers[:, 1:].any(axis=2))
+    if len(point):
+        factors = wind_factors(scenarios.shrink[point], scenarios.share[point, block + 1])
+        load, tap = scenarios.load[point, block + 1], points.tap[point]
+        there = problem.with_loads(scenario_loads(problem, load)) if load.any() else problem
+        control = points.control[point] * feeder.controls.factors(factors)
+        state = operate(there, control, feeder.taps_pu[tap], newton=False)
+        priced = points_at(control, tap, state, multipliers[point, block + 1, None])
+        blocks[block, :, point] = dual_vectors(there, priced, np.zeros(len(point))).T
+    return blocks.reshape(-1, count)
+
+
+def scenario_cuts(
+    problem: Problem, scenarios: RowScenarios, region: Region, blocks: Floats, *, quick: bool
+) -> list[Cut]:
+    """The cuts of those ``blocks`` (scenarios but the first x entries x regions)."""
+    cuts = []
+    for number, block in enumerate(blocks, 1):
+        if len(at := np.flatnonzero(block.any(axis=0))):
+            factors = wind_factors(scenarios.shrink[at], scenarios.share[at, number])
+            load = scenarios.load[at, number]
+            cuts.append(scenario_cut(problem, region, at, factors, load, block[:, at], quick=quick))
+    return cuts
+
+
+def cited(feeder: Feeder, scenarios: RowScenarios | None, nodes: Nodes, dual_scenario: Ints) -> Scenarios:
+    """The distinct scenarios that the empty leaves and the vectors name. Both get numbers among those."""
     none, empty = no_scenarios(feeder), (nodes.axis == EMPTY) & (nodes.link > 0)
-    if scenarios is None or not empty.any():
+    named = np.r_[nodes.link[empty], dual_scenario[dual_scenario > 0]]
+    if scenarios is None or not len(named):
         return none
-    place = np.divmod(nodes.link[empty], scenarios.share.shape[1])
+    place = np.divmod(named, scenarios.share.shape[1])
     share, load = scenarios.share[place], padded(scenarios.load[place], none.load.shape[1])
     lines = np.hstack([share, load.real, load.imag])
     _, first, position = np.unique(lines, axis=0, return_index=True, return_inverse=True)
-    nodes.link[empty] = position.ravel() + 1
+    nodes.link[empty], dual_scenario[dual_scenario > 0] = np.split(position.ravel() + 1, [empty.sum()])
     return Scenarios(share[first], load[first])

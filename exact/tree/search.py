@@ -17,13 +17,15 @@ from relaxopf.exact.solution import (
     checked,
     goal,
     is_open,
+    out_of_time,
     unproved,
 )
 from relaxopf.exact.tree.grow import prove
 from relaxopf.exact.tree.narrow import narrow
 from relaxopf.exact.tree.trim import FEW_AXES
-from relaxopf.model.arrays import Floats, Ints, join, put, take
+from relaxopf.model.arrays import Bools, Floats, Ints, join, put, take
 from relaxopf.model.branchflow import branch_flow
+from relaxopf.model.deadline import Deadline
 from relaxopf.model.problem import Feeder, Problem
 from relaxopf.proof.duality import dual_layout
 from relaxopf.results.table import Settings
@@ -44,9 +46,9 @@ def search(problem: Problem, wind_mw: Floats, settings: Settings, best: Points |
 
     ``best`` spares the first local search.
     """
-    began, count = time.monotonic(), len(wind_mw)
-    deadline = began + settings.time_limit_s * count
-    best = best or _first_controls(problem, wind_mw, max(deadline, began + _FIRST_CONTROL_S))
+    count = len(wind_mw)
+    deadline = Deadline.after(settings.time_limit_s * count)
+    best = best or _first_controls(problem, wind_mw, max(deadline, Deadline.after(_FIRST_CONTROL_S)))
     solution = unproved(problem, wind_mw, _share(problem, best, wind_mw))
     if settings.method == "cold":  # its points only serve to catch a false claim by SCIP
         return solution
@@ -56,19 +58,20 @@ def search(problem: Problem, wind_mw: Floats, settings: Settings, best: Points |
     rows = np.arange(count)
     while len(rows):
         leader = rows[_leaders(problem, wind_mw[rows], solution.best.value[rows])]
-        seconds = (deadline - time.monotonic()) * len(rows) / count
-        solution = add_trees(problem, solution, rows, leader, settings.gap, seconds)
+        solution = add_trees(problem, solution, rows, leader, settings.gap, deadline.share(len(rows) / count))
         still_open = is_open(problem, solution, settings.gap)
         rows = rows[still_open[rows] & ~still_open[leader]]
+        if deadline.passed:
+            return out_of_time(solution, rows)
     return solution
 
 
-def _first_controls(problem: Problem, wind_mw: Floats, deadline: float) -> Points:
+def _first_controls(problem: Problem, wind_mw: Floats, deadline: Deadline) -> Points:
     """Many stations behind a limit have many local optima, so such rows start from the box's centre too."""
     controls = problem.feeder.controls
     best = local_optima(problem, wind_mw, controls.start(wind_mw), deadline=deadline)
     rows = np.flatnonzero(best.multipliers.any(axis=1))
-    if controls.axes <= FEW_AXES or not len(rows) or time.monotonic() > deadline:
+    if controls.axes <= FEW_AXES or not len(rows) or deadline.passed:
         return best
     centre = np.mean(controls.box(wind_mw[rows]), axis=0)
     return better(best, rows, local_optima(problem, wind_mw[rows], centre, deadline=deadline))[0]
@@ -80,7 +83,7 @@ def add_trees(
     rows: Ints,
     leader: Ints,
     gap: float,
-    seconds: float,
+    deadline: Deadline,
     scenarios: RowScenarios | None = None,
     max_nodes: int = MAX_NODES,
 ) -> Solution:
@@ -90,22 +93,30 @@ def add_trees(
     open, and a row keeps its best tree.
     """
     own, tree = np.unique(leader, return_inverse=True)
-    before, hard, a_row_s = solution.best.value, np.arange(len(own)), seconds / len(rows)
-    attempts = _attempts(problem.feeder, max_nodes, safe=scenarios is not None)
-    for number, (attempt, budget) in enumerate(attempts, 1):
-        if attempt is _narrowed and problem.feeder.controls.axes <= FEW_AXES:
-            # A dual vector cannot see a scenario's limits; only small boxes of controls rule those out.
-            hard = hard[~solution.best.elsewhere[own[hard]].any(axis=1)]
-        if not len(hard):
+    before, hard, a_row_s = solution.best.value, np.arange(len(own)), deadline.seconds_left / len(rows)
+    attempts = _attempts(problem.feeder, max_nodes)
+    for number, (attempt, budget) in enumerate(attempts):
+        # Narrowing cannot see a scenario's limits; only halving rules out what those do.
+        held_back = solution.best.elsewhere[own[hard]].any(axis=1) & (
+            problem.feeder.controls.axes <= FEW_AXES
+        )
+        chosen, later = hard[~held_back] if attempt is _narrowed else hard, attempts[number + 1 :]
+        if not len(chosen):
+            continue
+        if number and (deadline.passed or a_row_s <= 0):
+            solution = out_of_time(solution, rows[np.isin(tree, hard)])
             break
-        began, held = time.monotonic(), None if scenarios is None else take(scenarios, hard)
-        task = _Task(problem, solution.wind_mw[own[hard]], take(solution.best, own[hard]), gap, held)
-        offers, found = attempt(task, budget, a_row_s * (1 if number == len(attempts) else _TIME_SHARE))
-        follows = np.isin(tree, hard)
-        solution = replace(solution, best=put(solution.best, own[hard], found))
-        solution = adopt(solution, offers, rows[follows], np.searchsorted(hard, tree[follows]))
-        a_row_s -= (time.monotonic() - began) / len(hard)
-        hard = hard[is_open(problem, solution, gap)[own[hard]] & (a_row_s > 0)]
+        is_last = all(following is _narrowed and held_back.all() for following, _ in later)
+        began, held = time.monotonic(), None if scenarios is None else take(scenarios, chosen)
+        task = _Task(problem, solution.wind_mw[own[chosen]], take(solution.best, own[chosen]), gap, held)
+        offers, found, timed_out = attempt(task, budget, a_row_s * (1 if is_last else _TIME_SHARE), deadline)
+        done = chosen[: len(found.tap)]
+        follows = np.isin(tree, done)
+        solution = replace(solution, best=put(solution.best, own[done], found))
+        solution = adopt(solution, offers, rows[follows], np.searchsorted(done, tree[follows]))
+        solution = out_of_time(solution, rows[np.isin(tree, chosen[timed_out])])
+        a_row_s -= (time.monotonic() - began) / len(chosen)
+        hard = hard[is_open(problem, solution, gap)[own[hard]]]
     if scenarios is None and (solution.best.value > before).any():
         solution = replace(solution, best=_share(problem, solution.best, solution.wind_mw))
     return solution
@@ -120,45 +131,48 @@ class _Task:
     scenarios: RowScenarios | None
 
 
-_Outcome = tuple[list[tuple[Evidence, Floats]], Points]
-_Attempt = Callable[[_Task, int, float], _Outcome]
+_Outcome = tuple[list[tuple[Evidence, Floats]], Points, Bools]
+"""Checked trees and best points for the rows that were begun; and for all rows, whether time ran out."""
+_Attempt = Callable[[_Task, int, float, Deadline], _Outcome]
 
 
-def _attempts(feeder: Feeder, max_nodes: int, *, safe: bool) -> list[tuple[_Attempt, int]]:
+def _attempts(feeder: Feeder, max_nodes: int) -> list[tuple[_Attempt, int]]:
     """With few axes, halving closes most rows soonest, and narrowing those whose optimum is flat."""
     if feeder.controls.axes > FEW_AXES:
         return [(_halved, 0), (_narrowed, max_nodes)]
-    first = _FIRST_HALVING if branch_flow(feeder).radial else 10 * _FIRST_HALVING
-    if safe or max_nodes <= first:
+    if max_nodes < MAX_NODES:
         solves = max_nodes // 10 if max_nodes >= _FIRST_HALVING else 0
         return [(_halved, max_nodes), (_narrowed, solves)] if solves else [(_halved, max_nodes)]
+    first = _FIRST_HALVING if branch_flow(feeder).radial else 10 * _FIRST_HALVING
     return [(_halved, first), (_narrowed, _FIRST_NARROWING), (_halved, max_nodes), (_narrowed, max_nodes)]
 
 
-def _halved(task: _Task, nodes: int, a_row_s: float) -> _Outcome:
+def _halved(task: _Task, nodes: int, a_row_s: float, deadline: Deadline) -> _Outcome:
     """All rows together."""
-    deadline = time.monotonic() + a_row_s * len(task.wind_mw) / 2  # the rest is for the check
-    proof, found = prove(task.problem, task.wind_mw, task.best, task.gap, deadline, task.scenarios, nodes)
-    return [checked(task.problem, proof, found, task.gap)], found
+    deadline = min(deadline, Deadline.after(a_row_s * len(task.wind_mw))).share(0.5)  # the rest: the check
+    patient = task.scenarios is None or nodes >= MAX_NODES
+    proof, found = prove(
+        task.problem, task.wind_mw, task.best, task.gap, deadline, task.scenarios, nodes, patient
+    )
+    return [checked(task.problem, proof, found, task.gap)], found, ~proof.closed & proof.timed_out
 
 
-def _narrowed(task: _Task, solves: int, a_row_s: float) -> _Outcome:
+def _narrowed(task: _Task, solves: int, a_row_s: float, deadline: Deadline) -> _Outcome:
     """One row after the other."""
     problem, count = task.problem, len(task.wind_mw)
     length = dual_layout(branch_flow(problem.feeder)).lines.stop
     solves = min(solves, max(_KEPT_NUMBERS // (length * count), _LEAST_SOLVES))
-    offers, points = [], []
+    offers, points, timed_out = [], [], np.ones(count, bool)
     for row in np.arange(count)[:, None]:
-        held, deadline = (
-            None if task.scenarios is None else take(task.scenarios, row),
-            time.monotonic() + a_row_s,
-        )
-        proof, found = narrow(
-            problem, task.wind_mw[row], take(task.best, row), task.gap, deadline, held, solves
-        )
+        held, own = None if task.scenarios is None else take(task.scenarios, row), Deadline.after(a_row_s)
+        best = take(task.best, row)
+        proof, found = narrow(problem, task.wind_mw[row], best, task.gap, min(own, deadline), held, solves)
         offers.append(checked(problem, proof, found, task.gap))
         points.append(found)
-    return offers, join(points)
+        timed_out[row] = proof.timed_out
+        if deadline.passed:
+            break
+    return offers, join(points), timed_out
 
 
 def _share(problem: Problem, best: Points, wind_mw: Floats) -> Points:

@@ -135,6 +135,6 @@ def table_result(table: Table, folder: Path | None) -> TableResult:
             f"Row {row + 1}, {at}: {held.rows.note[row]}." for row in np.flatnonzero(held.rows.contradiction)
         ]
     if len(unknown := np.flatnonzero(table.rows.status == "unknown")):
-        why = table.rows.note[unknown[0]] or "a longer time limit may find one"
+        why = table.rows.note[unknown[0]] or "no feasible control was found, and infeasibility was not proved"
         problems.append(f"{len(unknown)} row(s) have no answer. The first is row {unknown[0] + 1}: {why}.")
     return TableResult(rows, stations, levels, lookup, table.problem.digest, folder, tuple(problems), table)

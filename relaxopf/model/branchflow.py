@@ -68,8 +68,9 @@ class BranchFlow:
 
 
 def right_side(model: BranchFlow, problem: Problem) -> Floats:
-    """``b``: the demand at each bus."""
-    return np.concatenate([problem.demand_pu.real, problem.demand_pu.imag, np.zeros(len(model.lines.up))])
+    """``b``: the demand at each bus. It has a line a case if the loads have."""
+    demand = problem.demand_pu
+    return np.concatenate([demand.real, demand.imag, np.zeros((*demand.shape[:-1], len(model.lines.up)))], -1)
 
 
 def objective(model: BranchFlow, problem: Problem) -> Floats:

@@ -15,6 +15,8 @@ import numpy as np
 
 from relaxopf.model.arrays import Bools, Complexes, Floats, Ints
 
+_TOLERATED = 1e-6  # of a station's rating
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -86,17 +88,27 @@ class ControlSpace:
         return np.hstack([lo_mw, lo_mvar]), np.hstack([hi_mw, hi_mvar])
 
     def clip(self, control: Floats, wind_mw: Floats) -> Floats:
-        """A control nearby that holds the stations' own limits; the injections move as little as they can."""
-        boxed = np.clip(control, *self.box(wind_mw))
+        """A control nearby that holds the stations' own limits; the injections move as little as they can.
+
+        A station that misses its rating only by a solver's tolerance shrinks as a whole. Where the injection
+        alone fills the rating, cutting ``q`` would move it by the root of the miss.
+        """
+        lo, hi = self.box(wind_mw)
+        boxed = np.clip(control, lo, hi)
         if not len(self.q_station):
             return boxed
         mw, mvar = np.hsplit(boxed, [self.stations])
         rating = self.rated_mva[self.q_station]
+        over = np.maximum(np.hypot(mw[:, self.q_station], mvar) / rating, 1)
+        u, q = mw[:, self.q_station] / over, mvar / over
+        shrinks = (over < 1 + _TOLERATED) & (u >= lo[:, self.q_station])
+        shrinks &= (q >= lo[:, self.stations :]) & (q <= hi[:, self.stations :])
+        mw[:, self.q_station], mvar = np.where(shrinks, u, mw[:, self.q_station]), np.where(shrinks, q, mvar)
         forced = np.maximum(np.maximum(self.q_min_mvar, -self.q_max_mvar), 0)  # the least |q| of q_mvar
         most_mw = np.sqrt(rating**2 - forced**2)
         mw[:, self.q_station] = np.clip(mw[:, self.q_station], -most_mw, most_mw)
         by_rating = np.sqrt(np.maximum(rating**2 - mw[:, self.q_station] ** 2, forced**2))
-        reach = np.minimum(self._by_power_factor(mw), by_rating)
+        reach = np.minimum(self._by_power_factor(mw), np.where(shrinks, np.inf, by_rating))
         return np.hstack([mw, np.clip(mvar, -reach, reach)])
 
     def start(self, wind_mw: Floats) -> Floats:

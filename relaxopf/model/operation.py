@@ -72,7 +72,8 @@ def operate(
     feeder, controls = problem.feeder, problem.feeder.controls
     base, limits, meters = feeder.network.base_mva, limits_of(feeder), meters_of(feeder)
     if load_mva is None:
-        injection = np.repeat(-problem.demand_pu[:, None], len(control), axis=1)
+        injection = np.zeros((feeder.network.size, len(control)), complex)
+        injection -= problem.demand_columns
     else:
         injection = np.ascontiguousarray((feeder.generation_mva - load_mva).T / base)
     for bus, unit, axis in zip(controls.bus, controls.unit, control.T, strict=True):

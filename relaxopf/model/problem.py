@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -117,7 +117,10 @@ class Feeder:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Everything but the wind. These loads count; those in ``feeder.network`` are the file's, unscaled."""
+    """Everything but the wind. These loads count; those in ``feeder.network`` are the file's, unscaled.
+
+    The cases of a batch share the loads, or have a line of them each.
+    """
 
     feeder: Feeder
     load_p_mw: Floats
@@ -127,11 +130,10 @@ class Problem:
     held_tap: int | None = None  # the only position in ``feeder.taps_pu`` that may be chosen
 
     def __post_init__(self) -> None:
-        shape = (self.feeder.network.size,)
+        shape = (*self.load_p_mw.shape[:-1][:1], self.feeder.network.size)
         numbers = (self.load_p_mw, self.load_q_mvar, self.active_per_mwh, self.reactive_per_mvarh)
-        if not (
-            self.load_p_mw.shape == self.load_q_mvar.shape == shape and np.isfinite(np.r_[numbers]).all()
-        ):
+        finite = all(np.isfinite(part).all() for part in numbers)
+        if not (self.load_p_mw.shape == self.load_q_mvar.shape == shape and finite):
             raise InputError("a problem needs finite prices and one finite load a bus")
         if self.held_tap not in (None, *range(len(self.feeder.taps_pu))):
             raise InputError(f"the feeder has no tap {self.held_tap} to hold")
@@ -146,6 +148,14 @@ class Problem:
         """Load less fixed generation at each bus."""
         load = self.load_p_mw + 1j * self.load_q_mvar
         return (load - self.feeder.generation_mva) / self.feeder.network.base_mva
+
+    @property
+    def demand_columns(self) -> Complexes:
+        """The same as buses x cases; one column stands for all cases."""
+        return np.atleast_2d(self.demand_pu).T
+
+    def with_loads(self, load_mva: Complexes) -> Problem:
+        return replace(self, load_p_mw=load_mva.real, load_q_mvar=load_mva.imag)
 
     @cached_property
     def digest(self) -> str:

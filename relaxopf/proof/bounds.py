@@ -10,8 +10,8 @@ import numpy as np
 from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, take
 from relaxopf.model.branchflow import branch_flow
 from relaxopf.model.problem import Feeder, Problem
-from relaxopf.proof.certificate import Scenarios, Trees
-from relaxopf.proof.duality import upper_bound
+from relaxopf.proof.certificate import MAX_CUTS, Scenarios, Trees
+from relaxopf.proof.duality import Cut, feasibility_cut, upper_bound
 from relaxopf.proof.flows import box_within
 from relaxopf.proof.intervals import Interval, outward
 from relaxopf.proof.sweep import Region, first_box, swept_box
@@ -46,21 +46,32 @@ def scenario_loads(problem: Problem, load: Complexes) -> Complexes:
     return problem.load_p_mw * (1 + error * load.real) + 1j * problem.load_q_mvar * (1 + error * load.imag)
 
 
-def empty_in(problem: Problem, region: Region, factors: Floats, load: Complexes, *, quick: bool) -> Bools:
-    """Which regions hold no control that is feasible in their scenario: its winds' factors and its load."""
+def in_scenario(problem: Problem, region: Region, factors: Floats, load: Complexes) -> tuple[Problem, Region]:
+    """What each region's controls become in its scenario, given by its winds' factors and its load."""
     factor = problem.feeder.controls.factors(factors)
     scaled, same = outward(region.lo * factor, region.hi * factor), factor == 1
     region = replace(region, lo=np.where(same, region.lo, scaled.lo), hi=np.where(same, region.hi, scaled.hi))
-    if not load.any():
-        return swept_box(problem, region, quick=quick)[1]
-    empty = np.zeros(len(load), bool)
-    distinct, which = np.unique(load, axis=0, return_inverse=True)
-    for number, mva in enumerate(scenario_loads(problem, distinct)):
-        at = which.ravel() == number
-        empty[at] = swept_box(
-            replace(problem, load_p_mw=mva.real, load_q_mvar=mva.imag), take(region, at), quick=quick
-        )[1]
-    return empty
+    return problem.with_loads(scenario_loads(problem, load)) if load.any() else problem, region
+
+
+def empty_in(problem: Problem, region: Region, factors: Floats, load: Complexes, *, quick: bool) -> Bools:
+    """Which regions hold no control that is feasible in their scenario."""
+    return swept_box(*in_scenario(problem, region, factors, load), quick=quick)[1]
+
+
+def scenario_cut(
+    problem: Problem, region: Region, at: Ints, factors: Floats, load: Complexes, dual: Floats, *, quick: bool
+) -> Cut:
+    """For the regions ``at``, a cut that holds for each control that is feasible in the scenario; for the
+    others, ``0 >= 0``. ``factors``, ``load`` and ``dual`` have a line or column for each of ``at``."""
+    there, scaled = in_scenario(problem, take(region, at), factors, load)
+    box, factor = swept_box(there, scaled, quick=quick)[0], problem.feeder.controls.factors(factors).T
+    own, cut = (
+        feasibility_cut(there, box, dual, factor),
+        Cut(np.zeros(region.lo.T.shape), np.zeros(len(region.lo))),
+    )
+    cut.slope[:, at], cut.constant[at] = own.slope, own.constant
+    return cut
 
 
 def cut_variables(feeder: Feeder) -> int:
@@ -75,13 +86,15 @@ def tree_bounds(
     duals: Floats,
     goal: Floats,
     scenarios: Scenarios | None = None,
+    dual_scenario: Ints | None = None,
 ) -> Floats:
     """Each tree's bound: ``-inf`` if it proves infeasibility, NaN if it is malformed.
 
     A leaf's box is tightened only while its bound is above the tree's ``goal``. With ``scenarios``
-    the bound is a safe table's: it covers only the controls that hold in them too.
+    the bound is a safe table's: it covers only the controls that hold in them too. A leaf's vector
+    is then followed by its scenarios' vectors, whose numbers are in ``dual_scenario``.
     """
-    feeder = problem.feeder
+    feeder, scenarios = problem.feeder, scenarios if scenarios is not None and _in_range(scenarios) else None
     leaves = walk(nodes, trees.root, whole_region(problem, trees.wind_mw), cut_variables(feeder))
     kind, link, below_cut = nodes.axis[leaves.node], nodes.link[leaves.node], leaves.last_side >= 0
     priced, own = (kind == LEAF) & (link >= 0) & (link < len(duals)), (kind == EMPTY) & (link == 0)
@@ -90,10 +103,31 @@ def tree_bounds(
     def still_open(among: Bools) -> Iterator[Ints]:
         return batches(feeder, np.flatnonzero(among & ~(bound <= goal[leaves.tree])))
 
-    def lower(part: Ints, box: Interval, empty: Bools) -> None:
+    def vectors(index: Ints) -> Floats:
+        return duals[index].T.astype(float, order="C")
+
+    def cuts(part: Ints, quick: bool) -> Iterator[Cut]:
+        if scenarios is None or dual_scenario is None:
+            return
+        at, region = np.arange(len(part)), take(leaves.region, part)
+        for step in range(1, MAX_CUTS + 1):
+            at = at[link[part[at]] + step < len(duals)]
+            number = dual_scenario[link[part[at]] + step]
+            at, number = (own[(number > 0) & (number <= len(scenarios.share))] for own in (at, number))
+            if not len(at):
+                return
+            named, dual = take(scenarios, number - 1), vectors(link[part[at]] + step)
+            factors = wind_factors(trees.shrink[leaves.tree[part[at]]], named.share)
+            yield scenario_cut(problem, region, at, factors, named.load, dual, quick=quick)
+
+    def lower(part: Ints, box: Interval, empty: Bools, quick: bool | None = None) -> None:
+        """Without ``quick``, the scenarios' vectors are left out."""
         if len(at := np.flatnonzero(priced[part])):
-            vectors = duals[link[part[at]]].T.astype(float, order="C")
-            value = upper_bound(problem, box if len(at) == len(part) else box[:, at], vectors)
+            box, added = (
+                box if len(at) == len(part) else box[:, at],
+                [] if quick is None else [*cuts(part[at], quick)],
+            )
+            value = upper_bound(problem, box, vectors(link[part[at]]), added)
             bound[part[at]] = np.minimum(bound[part[at]], value)
         bound[part[empty]] = -np.inf
 
@@ -103,13 +137,13 @@ def tree_bounds(
     efforts = (True, False) if branch_flow(feeder).radial else (False,)
     for quick in efforts:
         for part in still_open((priced | own) & ~below_cut):
-            lower(part, *swept_box(problem, take(leaves.region, part), quick=quick))
+            lower(part, *swept_box(problem, take(leaves.region, part), quick=quick), quick)
     for part in still_open((priced | own) & below_cut):
         within = leaves.sides.limits(leaves.last_side[part], branch_flow(feeder).at.size)
         lower(part, *box_within(problem, take(leaves.region, part), within))
 
     # A cut on a variable speaks of the row's own state, so it says nothing of a scenario's.
-    if scenarios is not None and _in_range(scenarios):
+    if scenarios is not None:
         for quick in efforts:
             for part in still_open((kind == EMPTY) & (link > 0) & (link <= len(scenarios.share))):
                 named, region = take(scenarios, link[part] - 1), take(leaves.region, part)

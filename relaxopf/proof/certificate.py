@@ -15,7 +15,8 @@ from relaxopf.proof.duality import dual_layout
 from relaxopf.proof.packing import MAX_TERMS, Packed, packed, unpacked
 from relaxopf.proof.trees import EMPTY, MAX_DEPTH, Nodes, too_deep
 
-CERTIFICATE_VERSION = 2
+MAX_CUTS = 32
+"""The scenarios' vectors that count for one leaf."""
 
 # A file comes from anyone, so what it may cost is settled from the sizes that it declares.
 _FEW_NUMBERS = 2**20
@@ -26,7 +27,11 @@ _ARRAYS = (
     "version", "problem_sha256", "row_tree", "cell_root", "tree_root", "tree_wind_mw", "tree_shrink",
     "node_axis", "node_cut", "node_link", "dual_entries",
 )  # fmt: skip
-_OF_VERSION = {1: ("row_voltage_pu",), 2: ("scenario_share", "scenario_load")}
+_OF_VERSION = {
+    1: ("row_voltage_pu",),
+    2: ("scenario_share", "scenario_load"),
+    3: ("scenario_share", "scenario_load", "dual_scenario"),
+}
 _PACKED = ("dual_left", "dual_right", "dual_steps")
 
 
@@ -62,16 +67,20 @@ class Certificate:
     nodes: Nodes
     duals: Floats  # one a line
     scenarios: Scenarios
+    dual_scenario: Ints  # 0 for a row's own vector; those of its scenarios follow it, with their numbers
 
 
 def certificate_bytes(certificate: Certificate) -> bytes:
-    """An .npz archive of plain arrays. Entries that are zero in every dual vector are left out."""
-    count, length = certificate.duals.shape
+    """An .npz archive of plain arrays. Entries that are zero in every dual vector are left out.
+
+    It has the lowest version that can hold it.
+    """
+    (count, length), cuts = certificate.duals.shape, certificate.dual_scenario.any()
     used = np.flatnonzero(certificate.duals.any(axis=0))
     if not _fair_padding(count, length, len(used)):
         used = np.arange(length)
     arrays = {
-        "version": np.array([CERTIFICATE_VERSION, length]),
+        "version": np.array([3 if cuts else 2, length]),
         "problem_sha256": np.frombuffer(bytes.fromhex(certificate.problem_sha256), np.uint8),
         "row_tree": certificate.row_tree,
         "cell_root": certificate.cell_root,
@@ -81,7 +90,7 @@ def certificate_bytes(certificate: Certificate) -> bytes:
         **_dual_arrays(certificate.duals[:, used]),
         **{f"scenario_{name}": array for name, array in vars(certificate.scenarios).items()},
     }
-    return archive_bytes(arrays)
+    return archive_bytes(arrays | {"dual_scenario": certificate.dual_scenario} if cuts else arrays)
 
 
 def _dual_arrays(duals: Floats) -> dict[str, Floats]:
@@ -113,6 +122,10 @@ def read_certificate(data: bytes, rows: int, feeder: Feeder) -> Certificate:
     else:
         share, buses = file.array("scenario_share", "f", None, stations), no_scenarios(feeder).load.shape[1]
         scenarios = Scenarios(share, file.array("scenario_load", "c", len(share), buses))
+    numbers = file.array("dual_scenario", "i", None) if version == 3 else np.zeros(0, int)
+    duals = _duals(file, length, len(nodes.axis) + np.count_nonzero(numbers), is_packed=is_packed)
+    if version == 3 and (len(numbers) != len(duals) or len(duals) > (1 + MAX_CUTS) * len(nodes.axis)):
+        raise ValueError("its scenarios' dual vectors do not fit its leaves")
     return Certificate(
         file.array("problem_sha256", "u", 32).tobytes().hex(),
         file.array("row_tree", "i", rows),
@@ -122,8 +135,9 @@ def read_certificate(data: bytes, rows: int, feeder: Feeder) -> Certificate:
             root, *(file.array(name, "f", len(root), stations) for name in ("tree_wind_mw", "tree_shrink"))
         ),
         nodes,
-        _duals(file, length, len(nodes.axis), is_packed=is_packed),
+        duals,
         scenarios,
+        numbers if version == 3 else np.zeros(len(duals), int),
     )
 
 

@@ -5,6 +5,7 @@ No property of a dual vector is assumed; a poor one gives a weak bound. Arrays h
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -90,17 +91,45 @@ class _Sum:
     constant_size: Floats
 
 
-def upper_bound(problem: Problem, box: Interval, dual: Floats) -> Floats:
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """``constant + slope . u >= 0`` in exact arithmetic, for each control ``u`` that a bound is to cover."""
+
+    slope: Floats  # axes x boxes, for a control in per unit
+    constant: Floats
+
+
+def upper_bound(problem: Problem, box: Interval, dual: Floats, cuts: Sequence[Cut] = ()) -> Floats:
     """No feasible point in a box beats its bound. ``-inf`` proves that there is none; ``inf`` nothing."""
     model, weight = branch_flow(problem.feeder), dual[0]
     with np.errstate(all="ignore"):
         total = _lagrangian(problem, box, dual)
-        # It is linear, so its maximum over the box is at a corner.
-        value = total.constant + np.maximum(total.slope * box.lo, total.slope * box.hi).sum(axis=0)
-        size = total.constant_size + (total.slope_size * box.magnitude).sum(axis=0)
-        value = value + rounding_bound(model.at.size + dual_size(model)) * size + 1e-100
+        for cut in cuts:
+            total.slope[model.at.u] += cut.slope
+            total.slope_size[model.at.u] += np.abs(cut.slope)
+            total.constant = total.constant + cut.constant
+            total.constant_size = total.constant_size + np.abs(cut.constant)
+        value = _highest(model, total, box, len(cuts))
     bound = np.where(weight == 1, value, np.where((weight == 0) & (value < 0), -np.inf, np.inf))
     return np.where(np.isfinite(value), bound, np.inf)
+
+
+def feasibility_cut(problem: Problem, box: Interval, dual: Floats, factor: Floats) -> Cut:
+    """Holds for each control ``u`` for which ``factor * u`` (axes x boxes) is part of a feasible point in
+    the box. The objective's weight is taken as 0, whatever the vector says."""
+    model = branch_flow(problem.feeder)
+    with np.errstate(all="ignore"):
+        total = _lagrangian(problem, box, np.vstack([np.zeros(dual.shape[1]), dual[1:]]))
+        slope = total.slope[model.at.u] * factor
+        total.slope[model.at.u] = 0  # its size stays, and covers the rounding of ``slope``
+        return Cut(slope, _highest(model, total, box, 1))
+
+
+def _highest(model: BranchFlow, total: _Sum, box: Interval, more_operations: int) -> Floats:
+    """It is linear, so its maximum over the box is at a corner."""
+    value = total.constant + np.maximum(total.slope * box.lo, total.slope * box.hi).sum(axis=0)
+    size = total.constant_size + (total.slope_size * box.magnitude).sum(axis=0)
+    return value + rounding_bound(model.at.size + dual_size(model) + more_operations) * size + 1e-100
 
 
 def slopes(problem: Problem, box: Interval, dual: Floats) -> Floats:
@@ -117,8 +146,8 @@ def _lagrangian(problem: Problem, box: Interval, dual: Floats) -> _Sum:
     total = _Sum(
         slope=weight * c - transposes.equations @ y,
         slope_size=np.abs(c) * weight + transposes.equations_size @ (y_size := np.abs(y)),
-        constant=b @ y,
-        constant_size=np.abs(b) @ y_size,
+        constant=np.vecdot(b, y.T),
+        constant_size=np.vecdot(np.abs(b), y_size.T),
     )
     if dual[layout.nu].any() or dual[layout.mu].any():
         _add_limits(problem.feeder, total, dual)

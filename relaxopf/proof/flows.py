@@ -53,7 +53,7 @@ def box_within(problem: Problem, region: Region, within: Interval) -> tuple[Inte
     """Encloses every feasible ``x`` of each region that lies ``within``; and which regions have none."""
     feeder, size = problem.feeder, len(within.lo)
     box, empty = tightened(problem, first_box(problem, region).meet(within))
-    b = np.repeat(right_side(branch_flow(feeder), problem)[:, None], len(empty), axis=1)
+    b = (right_side(branch_flow(feeder), problem) + np.zeros((len(empty), 1))).T
     both, demand = Interval(np.vstack([box.lo, b]), np.vstack([box.hi, b])), demand_flows(problem)
     with np.errstate(all="ignore"):  # an empty box stays empty, whatever is computed from it
         for step in _steps(feeder):

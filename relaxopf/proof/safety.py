@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from relaxopf.model.arrays import Bools, Floats, Ints, join, take
+from relaxopf.model.deadline import NEVER, Deadline
 from relaxopf.model.problem import Problem
 from relaxopf.proof.cell_terms import Excess, Given, excess_of, given_of, stations_hold
 from relaxopf.proof.cells import Boxes
@@ -47,15 +48,20 @@ class Suspects:
 
 
 @np.errstate(all="ignore")  # NaN fails every test
-def examine(problem: Problem, boxes: Boxes) -> tuple[Outcome, Suspects]:
-    """A box holds if each of its points has a power flow that holds all limits, within the tolerance."""
-    flow, count, stations = fixed_point_of(problem.feeder), len(boxes.tap), problem.feeder.controls.stations
+def examine(problem: Problem, boxes: Boxes, deadline: Deadline = NEVER) -> tuple[Outcome, Suspects]:
+    """A box holds if each of its points has a power flow that holds all limits, within the tolerance.
+
+    One that is not finished by the deadline does not hold.
+    """
+    count, stations = len(boxes.tap), problem.feeder.controls.stations
     widest = (boxes.hi - boxes.lo)[:, :stations].argmax(axis=1)
     outcome, none = Outcome(np.zeros(count, bool), np.ones(count, int), widest), np.zeros(0, int)
     found = [Suspects(none, none, boxes.lo[:0], np.zeros(0), np.zeros(0), none)]
-    if flow is None:
+    if deadline.passed or (flow := fixed_point_of(problem.feeder)) is None:
         return outcome, found[0]
     for part in _batches(flow, count):
+        if deadline.passed:
+            break
         given, box = given_of(problem, take(boxes, part)), Interval(boxes.lo[part].T, boxes.hi[part].T)
         state, exists = _enclosed(flow, given, box)
         if len(problem.feeder.controls.q_station):  # these limits are convex along each station's segment
@@ -64,7 +70,10 @@ def examine(problem: Problem, boxes: Boxes) -> tuple[Outcome, Suspects]:
         at, limit = np.nonzero((exists & ~(excess.at(state.meters()).hi <= 0)).T)
         outcome.work[part] += np.bincount(at, minlength=len(part))
         for pairs in _batches(flow, len(at)):
-            found += _by_slopes(state[at[pairs]], excess, part[at[pairs]], limit[pairs])
+            if deadline.passed:
+                outcome.holds[part[at[pairs]]] = False
+            else:
+                found += _by_slopes(state[at[pairs]], excess, part[at[pairs]], limit[pairs])
     suspects = join(found)
     outcome.holds[suspects.box] = False
     order = np.argsort(suspects.excess + suspects.doubt, kind="stable")

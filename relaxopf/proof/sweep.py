@@ -102,7 +102,7 @@ def first_box(problem: Problem, region: Region) -> Interval:
         current = (up_root * high[lines.up] + down_root * high[lines.down]) / np.abs(lines.z)[:, None]
     if model.radial:  # Kirchhoff: at most the sum of the currents drawn downstream
         maps = maps_of(feeder)
-        power = np.repeat(np.abs(problem.demand_pu)[:, None], low.shape[1], axis=1)
+        power = np.abs(problem.demand_columns) + np.zeros(low.shape)
         for bus, most in zip(feeder.controls.bus, box[at.u].magnitude, strict=True):
             power[bus] += most
         with np.errstate(divide="ignore", invalid="ignore"):  # a floor of zero bounds nothing
@@ -118,7 +118,7 @@ def first_box(problem: Problem, region: Region) -> Interval:
 
 def demand_flows(problem: Problem) -> Interval:
     """The part of ``(p, q, p0, q0)`` that the demand causes."""
-    demand = np.concatenate([problem.demand_pu.real, problem.demand_pu.imag])[:, None]
+    demand = np.concatenate([problem.demand_columns.real, problem.demand_columns.imag])
     return maps_of(problem.feeder).demand @ Interval(demand, demand)
 
 
@@ -151,7 +151,7 @@ def tightened(problem: Problem, box: Interval, *, quick: bool = False) -> tuple[
     model, demand = branch_flow(feeder), demand_flows(problem)
     with np.errstate(all="ignore"):  # an empty box stays empty, whatever is computed from it
         if not model.radial:
-            box = phasor_box(feeder, problem.demand_pu[:, None], box)
+            box = phasor_box(feeder, problem.demand_columns, box)
         for _ in range(SWEEPS if model.radial and not quick else FEW_SWEEPS):
             box = sweep(feeder, demand, box, shrink=True)
         overloaded = (disc_excess(feeder, model, box, 0.0).lo > 0).any(axis=0)

@@ -138,7 +138,7 @@ def margin_findings(table: Table) -> list[Finding]:
         if words == percent(0):
             text = "No margin is proved for an error in demand; demand.error with --safe buys one."
         found.append(Finding("note", text))
-    if safety.margin_cost is not None:
+    if safety.margin_cost is not None and np.isfinite(safety.margin_cost).any():
         cost = safety.probability @ np.nan_to_num(safety.margin_cost)
         text = f"The margin for a demand error of {percent(feeder.demand_error)} costs {cost:z.4g} an hour"
         found.append(Finding("note", f"{text} in expectation, as a part of the cost of safety."))
@@ -170,7 +170,9 @@ def _meanings(table: Table) -> list[Finding]:
         found.append(Finding("warn", f"{text} {gap}.{why if settings.safe else ''}"))
     if counts["unknown"]:
         text = f"In {counted(counts['unknown'], 'row')} no control was found and none was ruled out."
-        found.append(Finding("bad", f"{text} A longer --time-limit may settle that."))
+        if any("time limit" in note for note in rows.note[rows.status == "unknown"]):
+            text += " The time limit ended the search; a longer --time-limit may settle that."
+        found.append(Finding("bad", text))
     if counts["relaxed"] and table.settings.model in ("lindistflow", "restricted"):
         text = f"A relaxed row is the answer of the model {table.settings.model}. Its control may not be"
         found.append(Finding("warn", f"{text} feasible, and its objective bounds nothing."))

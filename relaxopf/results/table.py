@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field
+import math
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -46,6 +47,10 @@ class Settings:
             raise InputError(f"the method {self.method} cannot make a safe table", place="safe", mend=mend)
         if self.model not in (None, *MODELS):
             raise InputError(f"{self.model!r} is unknown", place="model", mend=f"Use {', '.join(MODELS)}")
+
+    def with_time(self, share: float) -> Settings:
+        """For a step that gets this share of each row's time."""
+        return replace(self, time_limit_s=max(share * self.time_limit_s, math.ulp(0)))
 
     def stored(self) -> dict[str, Any]:
         """As files hold them: without a model, they are those of format version 1."""

@@ -204,3 +204,25 @@ def test_ctrl_c_that_a_library_swallows_still_stops_the_command(disguise, monkey
     finally:
         signal.signal(signal.SIGINT, before)
     assert (outcome.status, outcome.err) == (130, "interrupted\n")
+
+
+@posix
+def test_ctrl_c_ends_a_command_that_is_inside_a_long_call_into_c():
+    prelude = (
+        "import hashlib, relaxopf; "
+        "relaxopf.power_flow = lambda *_, **__: "
+        "(print('in', flush=True), hashlib.pbkdf2_hmac('sha512', b'', b'', 2**31 - 1))"
+    )
+    with subprocess.Popen(
+        command_line("powerflow", "feeder41", prelude=prelude),
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        try:
+            assert process.stdout.readline() == b"in\n"
+            time.sleep(0.2)
+            process.send_signal(signal.SIGINT)
+            assert (process.wait(100), process.stderr.read()) == (130, b"interrupted\n")
+        finally:
+            process.kill()

@@ -11,6 +11,7 @@ from relaxopf.exact.tree.narrow import narrow
 from relaxopf.exact.tree.relaxation import Relaxation
 from relaxopf.model.arrays import take
 from relaxopf.model.branchflow import branch_flow
+from relaxopf.model.deadline import NEVER
 from relaxopf.proof.bounds import cut_variables, tree_bounds, whole_region
 from relaxopf.proof.certificate import Trees
 from relaxopf.proof.duality import _lagrangian, dual_layout, upper_bound
@@ -87,7 +88,7 @@ def test_a_narrowed_tree_holds_every_point_in_a_leaf_that_bounds_it():
     for seed, problem in feasible_problems(range(100, 124), stations=4):
         wind = problem.feeder.rated_mw[None]
         best = local_optima(problem, wind, problem.feeder.controls.start(wind))
-        proof, best = narrow(problem, wind, best, 1e-5, np.inf, None, 60)
+        proof, best = narrow(problem, wind, best, 1e-5, NEVER, None, 60)
         (evidence, (bound,)), nodes = checked(problem, proof, best, 1e-5), proof.evidence.nodes
         control, tap, value = random_points(problem, wind[0], seed, 1500, best.control)
         assert bound >= value.max() - 1e-9, seed

@@ -170,7 +170,7 @@ def call_it_empty(arrays):
         (set_array("tree_shrink", np.s_[:], 0.5), "does not cover all of its controls"),
         (set_array("row_tree", 0, -1), "holds no proof"),
         (set_array("cell_root", 0, -1), "not proved safe"),
-        (set_array("version", 0, 3), "format version 3"),
+        (set_array("version", 0, 4), "format version 4"),
         (lambda arrays: arrays.update(dual_entries=np.arange(0), duals=np.zeros((10**11, 0))), "than nodes"),
         (lambda arrays: arrays.pop("node_link"), "node_link is missing"),
         (lambda arrays: arrays.update(duals=np.array([{}], object)), "damaged"),  # pickles are never loaded

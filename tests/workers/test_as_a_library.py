@@ -8,21 +8,25 @@ import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import clarabel
 import matplotlib
 import pytest
 from commands import run
 from feeders import voltage_rise
+from opf_cases import TRIANGLE, write_case
 from pyscipopt import Model
 from reports import study
 
 import relaxopf
+from relaxopf.dispatch import local
 from relaxopf.exact.scip import minlp
 from relaxopf.exact.table import solve_rows
+from relaxopf.relaxations import conic
 from relaxopf.relaxations.solver import unless_panic
 from relaxopf.results.table import Settings
-from relaxopf.workers import process
+from relaxopf.workers import process, threads
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="asks the C library")
 
@@ -61,6 +65,23 @@ def test_standard_error_and_the_interrupt_handler_stay_the_callers(method):
     assert len(seen_during(lambda: solve(method), look)) == 1
 
 
+@contextmanager
+def callers_exception():
+    """SIGINT's handler raises it, and it must come back as it was."""
+    own = LookupError("the caller's own")
+
+    def handler(*_):
+        raise own
+
+    before = signal.signal(signal.SIGINT, handler)
+    try:
+        with pytest.raises(LookupError) as caught:
+            yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert caught.value is own
+
+
 def test_what_the_callers_handler_raises_stops_scip(monkeypatch):
     stopped = threading.Event()
 
@@ -72,17 +93,66 @@ def test_what_the_callers_handler_raises_stops_scip(monkeypatch):
         def interruptSolve(self):
             stopped.set()
 
-    def handler(*_):
-        raise LookupError
-
     monkeypatch.setattr(minlp, "Model", Endless)
-    before = signal.signal(signal.SIGINT, handler)
-    try:
-        with pytest.raises(LookupError):
-            solve("cold")
-    finally:
-        signal.signal(signal.SIGINT, before)
+    with callers_exception():
+        solve("cold")
     assert stopped.is_set()
+
+
+def test_what_the_callers_handler_raises_stops_ipopt(monkeypatch, tmp_path, capfd):
+    ask, answers = local._Stop.eval, []
+
+    def signalling(self, iterate):
+        signal.raise_signal(signal.SIGINT)
+        self.cancelled.wait(60)
+        answers.append(ask(self, iterate))
+        return answers[-1]
+
+    monkeypatch.setattr(local._Stop, "eval", signalling)
+    with callers_exception():
+        relaxopf.opf(write_case(tmp_path, **TRIANGLE))
+    assert answers == [[1]] and capfd.readouterr().err == ""
+
+
+def test_what_the_callers_handler_raises_stops_clarabel(monkeypatch, tmp_path):
+    new_solver, ended = conic.new_solver, []
+
+    class Signalling:
+        def __init__(self, *inputs):
+            self.solver = new_solver(*inputs)
+
+        def set_termination_callback(self, stops):
+            self.stops = stops
+            self.solver.set_termination_callback(stops)
+
+        def solve(self):
+            signal.raise_signal(signal.SIGINT)
+            while not self.stops(None):
+                threading.Event().wait(0.001)
+            ended.append(str(self.solver.solve().status))
+
+    monkeypatch.setattr(conic, "new_solver", Signalling)
+    with callers_exception():
+        relaxopf.opf(write_case(tmp_path, **TRIANGLE))
+    assert ended == [conic.STOPPED]
+
+
+@pytest.mark.parametrize("begun", [False, True])
+def test_a_signal_during_the_hand_over_leaves_no_solver_running(begun, monkeypatch):
+    submit, running, stopped, jobs = threads._Pool.submit, threading.Event(), threading.Event(), []
+
+    def interrupted(pool, job):
+        jobs.append(job)
+        if begun:
+            submit(pool, job)
+            running.wait(60)
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(threads._Pool, "submit", interrupted)
+    with callers_exception():
+        threads.interruptibly(lambda: running.set() or stopped.wait(60), stopped.set)
+    jobs[0].run()  # as a thread would that comes to it late
+    assert running.is_set() == stopped.is_set() == begun
 
 
 def test_solves_in_threads_agree_and_silence_no_warning():

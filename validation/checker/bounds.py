@@ -29,7 +29,8 @@ def check_bounds(table: Table, certificate: Certificate) -> Faults:
     trees, claim, goal = take(trees, used), _claims(table.rows)[index], np.full(len(used), np.inf)
     np.fmin.at(goal, tree, claim)
     scenarios = certificate.scenarios if table.settings.safe else None
-    proved = tree_bounds(table.problem, trees, certificate.nodes, certificate.duals, goal, scenarios)[tree]
+    nodes, duals = certificate.nodes, certificate.duals
+    proved = tree_bounds(table.problem, trees, nodes, duals, goal, scenarios, certificate.dual_scenario)[tree]
     for at in np.flatnonzero(~((proved <= claim) & (claim < np.inf))):
         yield index[at], _shortfall(claim[at], proved[at])
 

@@ -22,14 +22,15 @@ if TYPE_CHECKING:
 
 _TEXT = {"policy", "status", "cold_status", "flags", "kind", "place", "unit", "verdict", "reason", "note"}
 _COUNT = re.compile(r"horizon|missing_horizons|tap_changes|(rows|held|solves).*|samples?|(?!beta_).*_samples")
-_RETRY = "have no answer, first in horizon {first}. Try a longer --time-limit, in a new folder."
+_UNKNOWN = "have neither a feasible control nor a proof that there is none, first in horizon {first}."
+_WHY = " The column note of that table says if the time limit ended the search."
 _FAULTS = {
-    "rows_unknown": "{count} row(s) " + _RETRY,
-    "unanswered_samples": "{count} sample(s) of the policies forecast and perfect " + _RETRY,
+    "rows_unknown": "{count} row(s) " + _UNKNOWN + _WHY,
+    "unanswered_samples": "{count} sample(s) of the policies forecast and perfect " + _UNKNOWN,
     "rows_contradicted": "{count} row(s) note a contradiction between solvers, first in horizon {first}.",
     "solves_contradicted": "{count} solve(s) of the policies forecast and perfect note a contradiction "
     "between solvers, first in horizon {first}.",
-    "held_rows_unknown": "{count} row(s) of the tables for held taps " + _RETRY,
+    "held_rows_unknown": "{count} row(s) of the tables for held taps " + _UNKNOWN + _WHY,
 }
 
 
