@@ -322,12 +322,17 @@ def test_legends_and_totals_are_left_out_with_a_note():
         assert "a legend or a total: line 2, 5" in notes and "a legend or a total: line 2, 6" in notes
 
 
+@pytest.mark.parametrize("label", ["Toplam", ""])
+def test_a_last_row_of_sums_is_a_total_under_any_label(label):
+    assert_is_the_small_feeder(headed(("", f"{label},,1.55,1.07"), ("", f"{label},650,320")))
+
+
 def test_a_bus_may_be_called_total():
     assert_is_the_small_feeder(small(LINES.replace("3 1.1", "Total 1.1"), BUSES.replace("3 2", "Total 2")))
 
 
 def test_any_other_row_is_skipped_by_its_line():
-    odd = ("1-3,1-3,in 2024,,1=closed\n", ""), ("", ",650,320")
+    odd = ("1-3,1-3,in 2024,,1=closed\n", ""), ("", ",325,160")
     with pytest.raises(InputError, match=r"busdata\.csv, line 5.*names no bus.*skip_rows"):
         relaxopf.read_network(headed(*odd, skip_rows={"branches": [2]}, slack=1))
     assert_is_the_small_feeder(headed(*odd, skip_rows={"branches": [2], "buses": [5]}))

@@ -50,6 +50,17 @@ def _shared(program: Program) -> set[str]:
     return shared
 
 
+def _listed(node: Node) -> set[str]:
+    """The variables that ``clear a b`` or ``load('file', 'a')`` is confined to, if any."""
+    words = list(node.parts[1:]) if node.kind == "command" else []
+    if node.kind == "show" and node.parts[0].kind == "index":
+        words = [word.parts[0] if word.kind == "string" else _ANY for word in node.parts[0].parts[1]]
+    names = set(words[node.reads[0] == "load" :])
+    return (
+        names if all(map(str.isidentifier, names)) and not names & {"all", "variables", "global"} else set()
+    )
+
+
 class _Slicer:
     def __init__(self, program: Program, wanted: Names) -> None:
         self.wanted, self.shared = wanted, _shared(program)
@@ -58,11 +69,11 @@ class _Slicer:
         self.has_kept = False  # any statement below this place
 
     def writes(self, node: Node) -> set[str]:
-        if node.kind == "command" and node.parts[0] in ("clear", "clearvars"):
-            return set(node.parts[1:]) - {"all", "variables", "global"} or {_ANY}
         called = _roots(node.reads) - self.variables - _HARMLESS - FUNCTIONS.keys()
-        if called & _RUNS_CODE or self.sets_variables(node, called):
+        if called & _RUNS_CODE:
             return {_ANY}
+        if self.sets_variables(node, called):
+            return _listed(node) or {_ANY}
         return {*node.writes, *(self.shared if called else ())}
 
     def sets_variables(self, node: Node, called: set[str]) -> bool:

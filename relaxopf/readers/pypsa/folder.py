@@ -42,8 +42,18 @@ _COMPONENTS = {
         "s_nom vsc vscr pfe i0 phase_shift tap_side tap_neutral tap_min tap_max tap_step",
     ),
 }
-_EXPECTED = {"buses": "v_nom", "lines": "r x", "transformers": "r x tap_ratio", "loads": "p_set q_set"}
-_WIDEST = {"p_max_pu": (max, 1.0), "p_min_pu": (min, 0.0)}
+_EXPECTED = {
+    "buses": "v_nom",
+    "lines": "r x",
+    "transformers": "r x tap_ratio",
+    "loads": "p_set q_set peak_load",
+}
+_WIDEST = {  # how a varying limit is widened to PyPSA's default
+    "generators-p_max_pu": (max, 1.0),
+    "generators-p_min_pu": (min, 0.0),
+    "storage_units-p_max_pu": (max, 1.0),
+    "storage_units-p_min_pu": (min, -1.0),
+}
 _FLAGS = ("active", "s_nom_extendable")
 _TRUTH = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
 _INDEX = ("name", "", *(kind.replace("_", "") for kind, _ in _COMPONENTS.values()))
@@ -87,8 +97,8 @@ def read_components(folder: Path, caps: Caps, notes: list[str]) -> dict[str, lis
         name, _, attribute = stem.partition("-")
         if attribute:
             first, snapshots = _first_snapshot(path, found[name], notes)
-            if attribute in _WIDEST:  # what is available at one time is no rating
-                widest, whole = _WIDEST[attribute]
+            if stem in _WIDEST:  # what is available at one time is no rating
+                widest, whole = _WIDEST[stem]
                 first = {unit: widest(share, whole) for unit, share in first.items()}
                 notes.append(f"{path.name} is availability, which is not used; the ratings are p_nom")
             elif snapshots > 1:

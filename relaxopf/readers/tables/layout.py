@@ -6,6 +6,8 @@ import re
 from dataclasses import replace
 from itertools import compress
 
+import numpy as np
+
 from relaxopf.model.errors import InputError
 from relaxopf.readers.assemble import some
 from relaxopf.readers.tables.cells import SPACES, Cells, is_number
@@ -17,8 +19,8 @@ from relaxopf.readers.tables.columns import (
     read_columns,
     with_unit_row,
 )
-from relaxopf.readers.tables.quantities import POWERS, Quantity, meaning
-from relaxopf.readers.text import TextTable
+from relaxopf.readers.tables.quantities import BUS, POWERS, Quantity, meaning
+from relaxopf.readers.text import TextTable, parse_number
 
 SKIP_ROW = "Delete a row that is no data, or list its line under skip_rows in a study's [network]"
 _HEADER_WITHIN = 60  # lines
@@ -92,10 +94,23 @@ def data_columns(
         return has_value and not any(map(_TOTAL.fullmatch, row))
 
     kept = [is_data(row) for row in table.rows]
+    if ids and sum(kept) > 2 and kept[-1]:
+        labels = [table.rows[-1][at].casefold() for at in ids]
+        is_bus = all(labels) and (quantities is not BUS or labels[0] in buses or re.search(r"\d", labels[0]))
+        kept[-1] = bool(is_bus) or not _ends_in_sums(list(compress(table.rows, kept)), values)
     if others := [line for line, stays in zip(table.lines, kept, strict=True) if not stays]:
         notes.append(f"{table.file}: left out, as a legend or a total: line {some(others)}")
     rows, lines = list(compress(table.rows, kept)), list(compress(table.lines, kept))
     return read_columns(replace(table, rows=rows, lines=lines), quantities)
+
+
+def _ends_in_sums(rows: list[list[str]], columns: list[int]) -> bool:
+    """Whether each number of the last row is the sum of its column."""
+    numbers = np.array([[parse_number(row[at].replace(",", ".")) for at in columns] for row in rows], float)
+    given = ~np.isnan(numbers[-1])
+    return bool(numbers[-1, given].any()) and np.allclose(
+        np.nansum(numbers[:-1], 0)[given], numbers[-1, given]
+    )
 
 
 def _head(cells: Cells, at: int) -> TextTable:
