@@ -10,6 +10,7 @@ from relaxopf.model.arrays import Floats, texts
 from relaxopf.model.limits import violations
 from relaxopf.model.operation import operate
 from relaxopf.proof.bounds import batches
+from relaxopf.results.status import MISLEADING, ModelVerdict, Status
 from relaxopf.results.table import Table
 
 NOISE_PU = 1e-5  # Clarabel's own accuracy: a smaller excess says nothing about the relaxation
@@ -21,18 +22,19 @@ def side_by_side(relaxed: Table, exact: Table, worst_pu: Floats) -> dict[str, An
     names, difference = feeder.station_names, loose.objective - true.objective
     relaxation_gap = difference / exact.problem.gap_scale(true.objective)
     cases = {
-        "both_infeasible": (true.status == "infeasible") & (loose.status == "infeasible"),
-        "falsely_feasible": (true.status == "infeasible") & loose.has_control,
-        "breaks_limits": worst_pu > NOISE_PU,
-        "overstates": relaxation_gap > 2 * np.fmax(true.gap, exact.settings.gap),
-        "tight": (true.status == "optimal") & loose.has_control,
+        ModelVerdict.BOTH_INFEASIBLE: (true.status == Status.INFEASIBLE)
+        & (loose.status == Status.INFEASIBLE),
+        ModelVerdict.FALSELY_FEASIBLE: (true.status == Status.INFEASIBLE) & loose.has_control,
+        ModelVerdict.BREAKS_LIMITS: worst_pu > NOISE_PU,
+        ModelVerdict.OVERSTATES: relaxation_gap > 2 * np.fmax(true.gap, exact.settings.gap),
+        ModelVerdict.TIGHT: (true.status == Status.OPTIMAL) & loose.has_control,
     }
-    verdict = np.select(list(cases.values()), list(cases), "unknown")
+    verdict = np.select(list(cases.values()), list(cases), ModelVerdict.UNKNOWN)
 
     columns: dict[str, Any] = {"row": np.arange(1, len(verdict) + 1)}
     columns |= {f"wind_{name}_mw": true.wind_mw[:, i] for i, name in enumerate(names)}
     columns["verdict"] = verdict
-    columns["misleads"] = np.isin(verdict, ("falsely_feasible", "breaks_limits", "overstates"))
+    columns["misleads"] = np.isin(verdict, MISLEADING)
     for name in ("status", "objective", "slack_voltage_pu", "loss_mw"):
         columns |= {f"exact_{name}": getattr(true, name), f"relaxed_{name}": getattr(loose, name)}
     for i, name in enumerate(names):

@@ -10,13 +10,12 @@ import numpy as np
 
 from relaxopf.model.arrays import Bools, Floats, Texts, texts
 from relaxopf.model.problem import Feeder
-from relaxopf.results.duals import NOT_CHECKED
+from relaxopf.results.status import MISLEADING, ModelVerdict, Proof, Status
 from relaxopf.results.table import Rows, Table
 from relaxopf.validation.differences import NOISE_PU, in_the_network
 
 MODELS_FILE = "models.csv"
 MOST_MODELS = 24
-MISLEADING = ("falsely_feasible", "falsely_infeasible", "false_bound", "breaks_limits", "overstates")
 
 _NOISE = 2e-5  # on the scale of the gap. The exact objective is earned, so a shortfall needs no other margin.
 
@@ -70,16 +69,16 @@ def _verdicts(rows: Rows, real_objective: Floats, worst_pu: Floats, exact: Table
         return (objective - true.objective) / exact.problem.gap_scale(true.objective)
 
     cases = {
-        "both_infeasible": (true.status == "infeasible") & (rows.status == "infeasible"),
-        "falsely_feasible": (true.status == "infeasible") & rows.has_control,
-        "falsely_infeasible": true.has_control & (rows.status == "infeasible"),
-        "false_bound": above_exact(rows.bound) < -_NOISE,
-        "breaks_limits": worst_pu > NOISE_PU,
-        "overstates": above_exact(rows.objective) > np.fmax(2 * true.gap, target),
-        "conservative": above_exact(np.fmin(rows.objective, real_objective)) < -_NOISE,
-        "tight": (true.status == "optimal") & rows.has_control,
+        ModelVerdict.BOTH_INFEASIBLE: (true.status == Status.INFEASIBLE) & (rows.status == Status.INFEASIBLE),
+        ModelVerdict.FALSELY_FEASIBLE: (true.status == Status.INFEASIBLE) & rows.has_control,
+        ModelVerdict.FALSELY_INFEASIBLE: true.has_control & (rows.status == Status.INFEASIBLE),
+        ModelVerdict.FALSE_BOUND: above_exact(rows.bound) < -_NOISE,
+        ModelVerdict.BREAKS_LIMITS: worst_pu > NOISE_PU,
+        ModelVerdict.OVERSTATES: above_exact(rows.objective) > np.fmax(2 * true.gap, target),
+        ModelVerdict.CONSERVATIVE: above_exact(np.fmin(rows.objective, real_objective)) < -_NOISE,
+        ModelVerdict.TIGHT: (true.status == Status.OPTIMAL) & rows.has_control,
     }
-    return np.select(list(cases.values()), list(cases), "unknown").astype(object)
+    return np.select(list(cases.values()), list(cases), ModelVerdict.UNKNOWN).astype(object)
 
 
 def model_summary(lines: Mapping[str, Any]) -> dict[str, Any]:
@@ -94,16 +93,17 @@ def _summary(name: str, lines: Mapping[str, Any], own: Bools) -> dict[str, Any]:
     gap, lost, seconds = (
         np.asarray(lines[column], float)[own] for column in ("relaxation_gap", "yield_lost", "seconds")
     )
-    has_control = np.asarray(lines["status"])[own] == "relaxed"
-    breaks = np.isin(verdict, ("breaks_limits", "falsely_feasible"))
-    breaks |= (verdict == "false_bound") & np.isnan(lost)
+    has_control = np.asarray(lines["status"])[own] == Status.RELAXED
+    breaks = np.isin(verdict, (ModelVerdict.BREAKS_LIMITS, ModelVerdict.FALSELY_FEASIBLE))
+    breaks |= (verdict == ModelVerdict.FALSE_BOUND) & np.isnan(lost)
+    backing = next((word for word in (Proof.NOT_CHECKED, Proof.CHECKED) if word in proof), Proof.NONE)
     return {
         "model": name,
-        "bound": next((word for word in (NOT_CHECKED, "checked") if word in proof), "none"),
+        "bound": backing.value,
         "rows": len(verdict),
         "with_control": int(has_control.sum()),
         "misleads": int(np.isin(verdict, MISLEADING).sum()),
-        "tight": int((verdict == "tight").sum()),
+        "tight": int((verdict == ModelVerdict.TIGHT).sum()),
         "breaks_limits": int(breaks.sum()),
         "mean_gap": _of_known(np.mean, gap),
         "widest_gap": _of_known(lambda known: known[np.abs(known).argmax()], gap),

@@ -14,6 +14,7 @@ import pandas as pd
 from relaxopf.data import paper_day_totals, paper_tables
 from relaxopf.model.errors import InputError
 from relaxopf.results.manifest import read_manifest
+from relaxopf.results.status import Status
 from relaxopf.results.store import read_table
 from relaxopf.results.table import Table
 from relaxopf.validation.day.folder import SUMMARY
@@ -82,7 +83,7 @@ class Reproduction:
         """What has no answer or is missing. A departure from the paper is a result, and is not here."""
         found = []
         for case in CASES:
-            if unknown := np.count_nonzero(self.our_tables[case].rows.status == "unknown"):
+            if unknown := np.count_nonzero(self.our_tables[case].rows.status == Status.UNKNOWN):
                 found.append(f"Case {case}: {unknown} row(s) of its table have no answer.")
             found += [f"Case {case}: {problem}" for problem in self.days[case].problems]
         return tuple(found)

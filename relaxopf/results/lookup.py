@@ -22,6 +22,7 @@ from relaxopf.results.readings import (
     reading_flags,
     taken_wind,
 )
+from relaxopf.results.status import CellVerdict
 from relaxopf.results.table import Table
 from relaxopf.results.taps import resting_tap, tap_positions
 
@@ -136,7 +137,7 @@ def row_controls(table: Table, row: Ints, measured_mw: Floats, policy: str) -> C
     no_control = lacking if policy == "cap" else empty
     not_safe = np.zeros(len(row), bool)
     if safety is not None:
-        not_safe = ~no_control & (getattr(safety, policy).verdict[row] != "safe")
+        not_safe = ~no_control & (getattr(safety, policy).verdict[row] != CellVerdict.SAFE)
     flags = np.column_stack([reading_flags(feeder, measured_mw), no_control, not_safe])
     q_mvar = controls.at_wind("factor", control, beta, wind, wind)[:, controls.stations :]
     return Controls(row + 1, beta, cap, voltage, flags, q_mvar, cap_q)
@@ -168,7 +169,7 @@ def borrowed(table: Table, wind_mw: Floats) -> tuple[Floats, Floats]:
     needed = control[:, : controls.stations]
     if table.safety is not None and table.levels_mw is not None:
         safe = (
-            table.safety.factor.verdict[donors, None] == "safe"
+            table.safety.factor.verdict[donors, None] == CellVerdict.SAFE
         )  # so it also holds down to its cell's floor
         needed = np.where(
             safe & ~controls.firm, (rows.beta * cell_floors(feeder, table.levels_mw))[donors], needed

@@ -31,3 +31,48 @@ class CellVerdict(StrEnum):
     SAFE = "safe"
     UNSAFE = "unsafe"
     UNKNOWN = "unknown"
+
+
+class ModelVerdict(StrEnum):
+    """A convex model's answer against the exact one."""
+
+    BREAKS_LIMITS = "breaks_limits"
+    FALSELY_FEASIBLE = "falsely_feasible"
+    OVERSTATES = "overstates"
+    TIGHT = "tight"
+    BOTH_INFEASIBLE = "both_infeasible"
+    UNKNOWN = "unknown"
+    FALSELY_INFEASIBLE = "falsely_infeasible"  # this and the next two occur only in models.csv
+    FALSE_BOUND = "false_bound"
+    CONSERVATIVE = "conservative"
+
+
+MISLEADING = (
+    ModelVerdict.BREAKS_LIMITS,
+    ModelVerdict.FALSELY_FEASIBLE,
+    ModelVerdict.OVERSTATES,
+    ModelVerdict.FALSELY_INFEASIBLE,
+    ModelVerdict.FALSE_BOUND,
+)
+
+
+class ControlVerdict(StrEnum):
+    """What ``judge`` makes of a user's control."""
+
+    OPTIMAL = "optimal"
+    SUBOPTIMAL = "suboptimal"
+    FEASIBLE = "feasible"
+    WITHIN_ROUNDING = "within_rounding"
+    INFEASIBLE = "infeasible"
+    NONE_EXISTS = "none_exists"
+    NO_CONTROL = "no_control"
+    NOT_JUDGED = "not_judged"
+
+
+class AuditVerdict(StrEnum):
+    """A row of a day against SCIP's answer from a cold start."""
+
+    AGREE = "agree"
+    DISAGREE = "disagree"
+    TIMED_OUT = "timed_out"
+    UNDECIDED = "undecided"

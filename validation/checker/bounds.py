@@ -7,13 +7,14 @@ import numpy as np
 from relaxopf.model.arrays import Bools, Floats, take
 from relaxopf.proof.bounds import tree_bounds
 from relaxopf.proof.certificate import Certificate
+from relaxopf.results.status import Proof, Status
 from relaxopf.results.table import Rows, Table
 from relaxopf.validation.checker.cells import covers
 from relaxopf.validation.checker.faults import Faults, each
 
 
 def cites_tree(rows: Rows) -> Bools:
-    return (rows.proof == "checked") | ~np.isnan(rows.checked_bound)
+    return (rows.proof == Proof.CHECKED) | ~np.isnan(rows.checked_bound)
 
 
 def check_bounds(table: Table, certificate: Certificate) -> Faults:
@@ -38,14 +39,14 @@ def check_bounds(table: Table, certificate: Certificate) -> Faults:
 def proved_gaps(table: Table) -> Floats:
     """Between each row's objective and the bound that its tree must prove; NaN without one of them."""
     rows = table.rows
-    bound = np.where(rows.proof == "checked", rows.bound, rows.checked_bound)
+    bound = np.where(rows.proof == Proof.CHECKED, rows.bound, rows.checked_bound)
     return np.maximum(bound - rows.objective, 0) / table.problem.gap_scale(rows.objective)
 
 
 def _claims(rows: Rows) -> Floats:
     """The lowest bound that each row says its tree proves; ``-inf`` for infeasibility."""
-    published = np.where(rows.status == "infeasible", -np.inf, rows.bound)
-    return np.fmin(np.where(rows.proof == "checked", published, np.nan), rows.checked_bound)
+    published = np.where(rows.status == Status.INFEASIBLE, -np.inf, rows.bound)
+    return np.fmin(np.where(rows.proof == Proof.CHECKED, published, np.nan), rows.checked_bound)
 
 
 def _shortfall(claim: float, proved: float) -> str:

@@ -14,6 +14,7 @@ from relaxopf.proof.certificate import Certificate, Trees
 from relaxopf.proof.safety import MAX_WORK, holds_throughout
 from relaxopf.proof.trees import walk
 from relaxopf.results.served import served_by
+from relaxopf.results.status import CellVerdict, Status
 from relaxopf.results.table import CapControls, Cells, Table
 from relaxopf.results.witness import read_demand, selects_row, violation_text
 from relaxopf.validation.checker.faults import Faults, differs, each, well_formed
@@ -40,7 +41,8 @@ def covers(table: Table, index: Ints, trees: Trees) -> Bools:
     floor = cell_floors(table.problem.feeder, table.levels_mw)[index]
     in_cell = (own_wind | (trees.shrink * wind * (1 - 1e-15) > floor)).all(axis=1)
     # Where the cell's lowest wind has no feasible control, no control holds on the cell.
-    at_floor = (own_wind & (trees.wind_mw >= floor)).all(axis=1) & (table.rows.status[index] == "infeasible")
+    infeasible = table.rows.status[index] == Status.INFEASIBLE
+    at_floor = (own_wind & (trees.wind_mw >= floor)).all(axis=1) & infeasible
     at_floor &= ~np.isfinite(table.rows.checked_bound[index])  # a finite bound there says nothing of the row
     return (spans & in_cell) | at_floor
 
@@ -67,8 +69,12 @@ def check_cells(table: Table, certificate: Certificate | None) -> Faults:
     proved = ~every
     for column, policy in enumerate(POLICIES):
         cells, served = getattr(safety, policy), served_by(table, policy, safety.caps)[0]
-        safe, unsafe = (usable[policy] & (cells.verdict == verdict) for verdict in ("safe", "unsafe"))
-        known = np.where(usable[policy], safe | unsafe | (cells.verdict == "unknown"), cells.verdict == "")
+        safe, unsafe = (
+            usable[policy] & (cells.verdict == verdict) for verdict in (CellVerdict.SAFE, CellVerdict.UNSAFE)
+        )
+        known = np.where(
+            usable[policy], safe | unsafe | (cells.verdict == CellVerdict.UNKNOWN), cells.verdict == ""
+        )
         yield from each(~known, f"its verdict under {policy} is not one that it can have")
         yield from each(table.settings.safe & unsafe, "it is unsafe, in a safe table")
         if certificate is not None:  # a cap's box lies in its factor's, so what is proved stays so

@@ -13,8 +13,9 @@ from relaxopf.model.errors import InputError
 from relaxopf.model.limits import violations
 from relaxopf.model.operation import operate
 from relaxopf.proof.programs.bound import PROGRAMS
-from relaxopf.results.duals import DUALS, NOT_CHECKED
+from relaxopf.results.duals import DUALS
 from relaxopf.results.files import RESTORE, Sheet, reading
+from relaxopf.results.status import Proof, Status
 from relaxopf.results.table import MODELS, Rows, Table, blank_rows
 from relaxopf.validation.checker.columns import check_sheet, same_cell
 from relaxopf.validation.checker.faults import Faults, each
@@ -69,7 +70,7 @@ def _check_models(request: Request, exact: Table, result: Verification) -> None:
             result.fail(f"{MODELS_FILE}: {reason}", request.place, row + 1)
         true.append(model_columns(name, rows, seconds, exact))
         _settle_ties(replace(exact, rows=rows), true[-1], own.columns.get("broken_limit_place", []))
-        if NOT_CHECKED in rows.proof:
+        if Proof.NOT_CHECKED in rows.proof:
             result.leave(MODELS_FILE, ["bound"], f"of the model {name[:40]}, which rests on a user's cuts")
     check_sheet(MODELS_FILE, sheet, row_by_row(true), result, request.place)
     said = ("objective", "status", "seconds", "note")
@@ -82,7 +83,7 @@ def _stated_rows(sheet: Sheet, exact: Table) -> Rows:
     numbers = {name: sheet.numbers(name) for name in ("objective", "bound")}
     words = {name: sheet.words(name) for name in ("status", "proof", "note")}
     rows = replace(blank_rows(feeder.controls, wind_mw), **numbers, **words)
-    solved = rows.status == "relaxed"
+    solved = rows.status == Status.RELAXED
     control = np.nan_to_num(sheet.block(control_columns(feeder))[solved])
     rows.set_control(feeder.controls, solved, feeder.controls.clip(control, wind_mw[solved]))
     apart = np.abs(sheet.numbers("slack_voltage_pu")[solved, None] - feeder.taps_pu)
@@ -91,12 +92,12 @@ def _stated_rows(sheet: Sheet, exact: Table) -> Rows:
 
 
 def _false_claims(request: Request, exact: Table, model: str, rows: Rows) -> Faults:
-    solved, infeasible, backed = rows.status == "relaxed", rows.status == "infeasible", rows.proof != "none"
-    proofs = (
-        ("none", "checked") if model in PROGRAMS else ("none",) if model in MODELS else ("none", NOT_CHECKED)
-    )
+    solved, infeasible = rows.status == Status.RELAXED, rows.status == Status.INFEASIBLE
+    backed = rows.proof != Proof.NONE
+    backing = Proof.CHECKED if model in PROGRAMS else Proof.NONE if model in MODELS else Proof.NOT_CHECKED
+    proofs = Proof.NONE, backing
     wrong = {
-        "status is not a known one": ~(solved | infeasible | (rows.status == "unknown")),
+        "status is not a known one": ~(solved | infeasible | (rows.status == Status.UNKNOWN)),
         "proof is not one that it can have": ~np.isin(rows.proof, proofs) | (backed & ~solved & ~infeasible),
         "objective does not fit its status": np.where(
             solved, ~np.isfinite(rows.objective), ~np.isnan(rows.objective)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from relaxopf.model.arrays import Bools, Floats, Texts
+from relaxopf.results.status import Status
 from relaxopf.results.table import Table
 
 AGREE = 1e-8  # between a published number and the power flow's, relative to the number's scale
@@ -27,7 +28,7 @@ def differs(published: Floats, true: Floats, scale: Floats | float) -> Bools:
 
 
 def claims_control(table: Table) -> Bools:
-    return among(table.rows.status, "optimal", "feasible")
+    return among(table.rows.status, Status.OPTIMAL, Status.FEASIBLE)
 
 
 def well_formed(table: Table) -> Bools:

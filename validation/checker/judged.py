@@ -8,6 +8,7 @@ from dataclasses import replace
 from relaxopf.model.arrays import Floats
 from relaxopf.readers.controls import control_columns
 from relaxopf.results.files import Sheet, read_csv_columns, reading
+from relaxopf.results.status import Proof
 from relaxopf.validation.checker.columns import check_sheet
 from relaxopf.validation.checker.stored import within_size
 from relaxopf.validation.checker.table import check_lone_table
@@ -47,6 +48,6 @@ def check_judgement(
     result.leave_some(JUDGED, others, "the user's own columns, passed through")
     if expected is None:
         result.leave(JUDGED, numbers, "the user's winds and controls, which are judged as they stand here")
-    if (best.rows.proof != "checked").any():
+    if (best.rows.proof != Proof.CHECKED).any():
         claims = ("verdict", "bound", "gap", "best_status")
         result.leave(JUDGED, claims, "in lines whose proof is `solver` or `none`")

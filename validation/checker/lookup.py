@@ -8,6 +8,7 @@ from relaxopf.model.arrays import Bools, Floats, Ints
 from relaxopf.model.operation import operate
 from relaxopf.model.scenarios import cell_floors, select_rows, wind_levels
 from relaxopf.proof.bounds import batches
+from relaxopf.results.status import CellVerdict
 from relaxopf.results.table import Table
 from relaxopf.validation.checker.faults import Faults, each, well_formed
 
@@ -41,7 +42,9 @@ def open_cells(table: Table) -> Bools:
     """Rows of a safe table whose control is not proved to hold on its cell."""
     if not table.settings.safe or table.safety is None:
         return np.zeros(len(table.rows.status), bool)
-    return (table.safety.factor.verdict == "unknown") | (table.safety.cap.verdict == "unknown")
+    return (table.safety.factor.verdict == CellVerdict.UNKNOWN) | (
+        table.safety.cap.verdict == CellVerdict.UNKNOWN
+    )
 
 
 def check_open_cells(table: Table) -> Faults:

@@ -13,6 +13,7 @@ from relaxopf.dispatch.checked.verdict import Columns, Options, decide, faults, 
 from relaxopf.model.errors import InputError
 from relaxopf.results.files import Sheet, read_csv_columns, reading
 from relaxopf.results.manifest import read_versioned
+from relaxopf.results.status import Proof, Status
 from relaxopf.validation.checker.stored import account_for_files, within_size
 from relaxopf.validation.checker.study import check_manifest
 from relaxopf.validation.checker.verification import Request, Verification
@@ -59,10 +60,12 @@ def check_opf(request: Request, result: Verification) -> None:
     for reason in found:
         result.fail(reason)
     if not found:
-        result.checked, result.unchecked = (1, 0) if verdict.proof == "checked" else (0, 1)
-        result.gap = options.gap if verdict.status == "optimal" else 0.0
+        result.checked, result.unchecked = (1, 0) if verdict.proof == Proof.CHECKED else (0, 1)
+        result.gap = options.gap if verdict.status == Status.OPTIMAL else 0.0
         result.count_statuses(np.array([verdict.status]))
-        result.saw_gaps([verdict.gap] if verdict.proof == "checked" and math.isfinite(verdict.gap) else [])
+        result.saw_gaps(
+            [verdict.gap] if verdict.proof == Proof.CHECKED and math.isfinite(verdict.gap) else []
+        )
     _leave(
         result, verdict.proof, has_dispatch=evidence.point is not None, asked_scip=options.method == "exact"
     )
@@ -110,5 +113,5 @@ def _leave(result: Verification, proof: str, has_dispatch: bool, asked_scip: boo
     if has_dispatch:
         result.leave("buses.csv", ("price_per_mwh", "price_per_mvarh"), "they are Ipopt's multipliers")
     if asked_scip:
-        resting = ("status", "bound", "gap") if proof == "solver" else ()
+        resting = ("status", "bound", "gap") if proof == Proof.SOLVER else ()
         result.leave(stored.RESULT, ("scip_bound", *resting), "they rest on SCIP's word")

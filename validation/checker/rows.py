@@ -9,6 +9,7 @@ from relaxopf.model.limits import violations
 from relaxopf.model.operation import Operation, operate
 from relaxopf.proof.bounds import batches
 from relaxopf.proof.certificate import Certificate
+from relaxopf.results.status import Proof, Status
 from relaxopf.results.table import Rows, Table
 from relaxopf.validation.checker.columns import agree
 from relaxopf.validation.checker.faults import (
@@ -27,12 +28,14 @@ _OF_A_CONTROL = ("slack_voltage_pu", "slack_p_mw", "slack_q_mvar", "loss_mw", "o
 def check_words(table: Table) -> Faults:
     """Each line must make sense by itself."""
     rows, claims = table.rows, claims_control(table)
-    answered = claims | (rows.status == "infeasible")
-    silent = among(rows.status, "infeasible", "unknown")
-    with_control = rows.status == "relaxed" if table.settings.method == "relaxed" else claims
+    answered = claims | (rows.status == Status.INFEASIBLE)
+    silent = among(rows.status, Status.INFEASIBLE, Status.UNKNOWN)
+    with_control = rows.status == Status.RELAXED if table.settings.method == "relaxed" else claims
     yield from each(~silent & ~with_control, "its status is not a known one of its method")
-    yield from each(~among(rows.proof, "checked", "solver", "none"), "its proof is not a known kind")
-    yield from each(~answered & (rows.proof == "checked"), "it cites a proof but claims nothing")
+    yield from each(
+        ~among(rows.proof, Proof.CHECKED, Proof.SOLVER, Proof.NONE), "its proof is not a known kind"
+    )
+    yield from each(~answered & (rows.proof == Proof.CHECKED), "it cites a proof but claims nothing")
     yield from each(claims & ~well_formed(table), "its factors are not in [0, 1] or its voltage is not a tap")
     yield from each(claims & ~_factors_fit(table), "its factors are not the shares that it injects")
 
@@ -41,7 +44,7 @@ def check_words(table: Table) -> Faults:
     )
     yield from each(silent & ~np.isnan(numbers).all(axis=1), "its status allows no control")
     yield from each(
-        (rows.status == "infeasible") & ~np.isnan(rows.bound), "it is infeasible, yet has a bound"
+        (rows.status == Status.INFEASIBLE) & ~np.isnan(rows.bound), "it is infeasible, yet has a bound"
     )
 
 
@@ -78,8 +81,8 @@ def _false_numbers(table: Table, rows: Rows, state: Operation) -> Faults:
 
 def _false_gaps(table: Table, rows: Rows, objective: Floats) -> Faults:
     gap, target = (rows.bound - objective) / table.problem.gap_scale(objective), table.settings.gap
-    optimal, has_bound = rows.status == "optimal", np.isfinite(gap) & (gap >= -AGREE)
-    needs_bound = (rows.proof != "none") | optimal | ~np.isnan(rows.bound)
+    optimal, has_bound = rows.status == Status.OPTIMAL, np.isfinite(gap) & (gap >= -AGREE)
+    needs_bound = (rows.proof != Proof.NONE) | optimal | ~np.isnan(rows.bound)
     yield from each(needs_bound & ~has_bound, "its bound is missing or below its own objective")
     yield from each(~agree(rows.gap, gap), "its gap does not follow from its bound and objective")
     yield from each(

@@ -13,12 +13,12 @@ from relaxopf.model.problem import Feeder
 from relaxopf.results.files import Sheet
 from relaxopf.results.lookup import LookupTable
 from relaxopf.results.readings import reading_flags
+from relaxopf.results.status import Status
 from relaxopf.results.table import Table
 from relaxopf.results.taps import TapKeeper, tap_wears
 from relaxopf.study.timeline import Horizon
 from relaxopf.validation.checker.columns import agree
 from relaxopf.validation.checker.faults import among
-from relaxopf.validation.day.facts import STATUSES
 from relaxopf.validation.day.inputs import replay_wind
 from relaxopf.validation.day.policies import POLICIES, needs_table, table_offers
 from relaxopf.validation.day.samples import Actions, flag_texts, read_actions
@@ -66,7 +66,7 @@ def _allowed(horizon: Horizon, policy: str, stored: Actions, most_mw: Floats | f
         "its control is outside what the wind and the stations allow": within.all(axis=1),
         "its factors are not the shares that it injects": shares[:, blown].all(axis=1),
         "its voltage is not a tap": np.isin(stored.slack_voltage_pu, feeder.taps_pu),
-        "its status is not a known one": among(stored.status, *STATUSES) | (policy not in POLICIES),
+        "its status is not a known one": among(stored.status, *Status) | (policy not in POLICIES),
     }
     for reason, holds in rules.items():
         if not holds.all():
@@ -76,7 +76,7 @@ def _allowed(horizon: Horizon, policy: str, stored: Actions, most_mw: Floats | f
 
 def _flags(horizon: Horizon, policy: str, stored: Actions) -> Texts:
     """Those of the readings; then that a solve gave no control, or what a user's policy did wrong."""
-    no_control = among(stored.status, "infeasible", "unknown")
+    no_control = among(stored.status, Status.INFEASIBLE, Status.UNKNOWN)
     flags = flag_texts(
         np.column_stack([reading_flags(horizon.problem.feeder, horizon.actual_mw), no_control])
     )

@@ -17,6 +17,7 @@ from relaxopf.model.problem import Feeder
 from relaxopf.results.duals import DUALS
 from relaxopf.results.files import Sheet
 from relaxopf.results.manifest import TABLE_FILES, held_name
+from relaxopf.results.status import CellVerdict, Proof, Status
 from relaxopf.results.store import in_row_order, parse_answers, read_held_taps, read_proofs, read_question
 from relaxopf.results.table import Table
 from relaxopf.results.taps import tap_wears
@@ -170,7 +171,7 @@ def _check_study(request: Request, table: Table, whole: bool) -> Faults:
 
 def _check_claims(request: Request, folder: Path, table: Table) -> Faults:
     """Controls, bounds and cells. A certificate that no row cites must still be this problem's."""
-    cites = cites_tree(table.rows) | (_cell_verdicts(table) == "safe").any(axis=0)
+    cites = cites_tree(table.rows) | (_cell_verdicts(table) == CellVerdict.SAFE).any(axis=0)
     path, certificate, trouble = folder / "certificate.npz", None, ""
     if cites.any() or os.path.lexists(path):
         try:
@@ -203,10 +204,12 @@ def _cell_verdicts(table: Table) -> Texts:
 
 
 def _count(table: Table, sound: Bools, result: Verification) -> None:
-    rows, proved = table.rows, (table.rows.proof == "checked") & ~open_cells(table)
+    rows, proved = table.rows, (table.rows.proof == Proof.CHECKED) & ~open_cells(table)
     result.checked += int((sound & proved).sum())
     result.unchecked += int((sound & ~proved).sum())
-    result.cells_checked += int((sound & np.isin(_cell_verdicts(table), ("safe", "unsafe"))).sum())
+    result.cells_checked += int(
+        (sound & np.isin(_cell_verdicts(table), (CellVerdict.SAFE, CellVerdict.UNSAFE))).sum()
+    )
     result.count_statuses(rows.status[sound])
     gaps = proved_gaps(table)[sound]
     result.saw_gaps(gaps[np.isfinite(gaps)].tolist())
@@ -217,10 +220,10 @@ def _name_the_rest(table: Table, sheet: Sheet, has_duals: bool, result: Verifica
     for column, reason in _UNCHECKED.items():
         if column in sheet:
             result.leave("table.csv", [column], reason)
-    if (table.rows.status == "relaxed").any():
+    if (table.rows.status == Status.RELAXED).any():
         but = ", but for `bound` and `gap`" * has_duals
         result.leave("table.csv", (), f"in rows of the status `relaxed`: the relaxation's own numbers{but}")
-    if (table.rows.proof != "checked").any():
+    if (table.rows.proof != Proof.CHECKED).any():
         claims = ("status", "proof") if has_duals else ("status", "proof", "bound", "gap")
         result.leave("table.csv", claims, "in rows without a certificate")
     if open_cells(table).any():

@@ -11,6 +11,7 @@ from relaxopf.model.arrays import Texts
 from relaxopf.model.caps import Caps
 from relaxopf.model.problem import Problem
 from relaxopf.results.display import result_html
+from relaxopf.results.status import Status
 from relaxopf.validation.checker import words
 from relaxopf.workers.work import Progress
 
@@ -84,9 +85,9 @@ class Verification:
             self.leave(file, items, reason)
 
     def count_statuses(self, status: Texts) -> None:
-        self.optimal += int((status == "optimal").sum())
-        self.feasible += int((status == "feasible").sum())
-        self.infeasible += int((status == "infeasible").sum())
+        self.optimal += int((status == Status.OPTIMAL).sum())
+        self.feasible += int((status == Status.FEASIBLE).sum())
+        self.infeasible += int((status == Status.INFEASIBLE).sum())
 
     def saw_gaps(self, gaps: Iterable[float]) -> None:
         """Count proved gaps towards ``worst_gap``."""

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from relaxopf.results.status import Status
+
 if TYPE_CHECKING:
     from relaxopf.validation.checker.verification import Verification
 
@@ -32,7 +34,8 @@ def verdict(result: Verification) -> str:
 
 
 def facts(result: Verification) -> dict[str, str]:
-    counts = {status: getattr(result, status) for status in ("optimal", "feasible", "infeasible")}
+    answers = Status.OPTIMAL, Status.FEASIBLE, Status.INFEASIBLE
+    counts = {status.value: getattr(result, status) for status in answers}
     if others := result.checked + result.unchecked - sum(counts.values()):
         counts["unknown or relaxed"] = others
     worst = result.worst_gap

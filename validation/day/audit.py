@@ -14,6 +14,7 @@ from relaxopf.exact.table import solve_rows
 from relaxopf.model.arrays import Floats, take
 from relaxopf.model.problem import Problem
 from relaxopf.results.files import read_csv_columns
+from relaxopf.results.status import AuditVerdict, Status
 from relaxopf.results.store import read_table
 from relaxopf.results.table import Rows, Settings, Table, blank_rows
 from relaxopf.validation.day.folder import horizon_folder
@@ -65,36 +66,38 @@ def judge(table: Table, row: int, second: Rows | TaskFailed) -> dict[str, Any]:
     # which is solved to the same gap.
     unrestricted = None if table.safety is None else table.safety.unrestricted_objective
     if unrestricted is None:
-        best, ceiling, impossible = ours.objective, ours.bound, ours.status == "infeasible"
+        best, ceiling, impossible = ours.objective, ours.bound, ours.status == Status.INFEASIBLE
     else:
         best = np.fmax(ours.objective, unrestricted[row])
-        ceiling = unrestricted[row] + np.where(ours.status in ("optimal", "infeasible"), slack, np.nan)
-        impossible = ours.status == "infeasible" and np.isnan(best)
+        ceiling = unrestricted[row] + np.where(
+            ours.status in (Status.OPTIMAL, Status.INFEASIBLE), slack, np.nan
+        )
+        impossible = ours.status == Status.INFEASIBLE and np.isnan(best)
 
-    verdict, reason = "disagree", ""
+    verdict, reason = AuditVerdict.DISAGREE, ""
     if impossible and cold.has_control:
         reason = "SCIP found a control for a row called infeasible"
-    elif cold.status == "infeasible" and np.isfinite(best):
+    elif cold.status == Status.INFEASIBLE and np.isfinite(best):
         reason = "SCIP calls the row infeasible"
     elif cold.objective > ceiling + slack:
         reason = f"SCIP's objective is {cold.objective - ceiling:.6g} above the row's bound"
     elif best > cold.bound + slack:
         reason = f"the row's objective is {best - cold.bound:.6g} above SCIP's bound"
     elif isinstance(second, TaskFailed):
-        verdict, reason = "undecided", second.reason
-    elif cold.status not in ("optimal", "infeasible"):
+        verdict, reason = AuditVerdict.UNDECIDED, second.reason
+    elif cold.status not in (Status.OPTIMAL, Status.INFEASIBLE):
         verdict, reason = (
-            "timed_out",
+            AuditVerdict.TIMED_OUT,
             f"SCIP alone did not close its gap in {table.settings.time_limit_s:g} s",
         )
-    elif ours.status == "unknown":
-        verdict, reason = "undecided", "the row has no answer to compare"
+    elif ours.status == Status.UNKNOWN:
+        verdict, reason = AuditVerdict.UNDECIDED, "the row has no answer to compare"
     else:
-        verdict = "agree"
+        verdict = AuditVerdict.AGREE
     return {
         **{name: getattr(ours, name) for name in ("status", "objective", "bound")},
         **{f"cold_{name}": getattr(cold, name) for name in ("status", "objective", "bound")},
-        "verdict": verdict,
+        "verdict": verdict.value,
         "reason": reason,
     }
 

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from relaxopf.results.status import Proof, Status
 from relaxopf.results.table import Table, blank_rows
 from relaxopf.results.taps import chosen_taps, tap_wears
 from relaxopf.study.timeline import Horizon
-
-STATUSES = ("optimal", "feasible", "infeasible", "unknown", "relaxed")
 
 _HAND_OVERS_S = 4 * 2.0
 
@@ -34,8 +33,8 @@ def horizon_facts(horizon: Horizon, table: Table | None) -> dict[str, Any]:
         "active_per_mwh": problem.active_per_mwh,
         "reactive_per_mvarh": problem.reactive_per_mvarh,
         "rows": len(rows.status),
-        **{f"rows_{status}": np.count_nonzero(rows.status == status) for status in STATUSES},
-        "rows_checked": np.count_nonzero(rows.proof == "checked"),
+        **{f"rows_{status}": np.count_nonzero(rows.status == status) for status in Status},
+        "rows_checked": np.count_nonzero(rows.proof == Proof.CHECKED),
         "rows_contradicted": sum(np.count_nonzero(own.contradiction) for own in (rows, *held)),
         "worst_gap": np.fmax.reduce(rows.gap, initial=np.nan),
     }
@@ -43,8 +42,8 @@ def horizon_facts(horizon: Horizon, table: Table | None) -> dict[str, Any]:
         chosen = feeder.taps_pu[chosen_taps(table)].tolist() or [np.nan]
         facts["lowest_tap_pu"], facts["highest_tap_pu"] = chosen[0], chosen[-1]
         facts["held_tables"], facts["held_rows"] = len(held), sum(len(own.status) for own in held)
-        facts["held_rows_checked"] = sum(np.count_nonzero(own.proof == "checked") for own in held)
-        facts["held_rows_unknown"] = sum(np.count_nonzero(own.status == "unknown") for own in held)
+        facts["held_rows_checked"] = sum(np.count_nonzero(own.proof == Proof.CHECKED) for own in held)
+        facts["held_rows_unknown"] = sum(np.count_nonzero(own.status == Status.UNKNOWN) for own in held)
     if table is not None and table.settings.safe and feeder.demand_error and (safety := table.safety):
         cost = safety.margin_cost
         facts["margin_cost"] = np.nan if cost is None else np.nansum(safety.probability * cost)

@@ -16,6 +16,7 @@ from relaxopf.model.arrays import Floats
 from relaxopf.model.problem import Problem
 from relaxopf.results.files import csv_text
 from relaxopf.results.lookup import LookupTable
+from relaxopf.results.status import Status
 from relaxopf.results.store import table_files
 from relaxopf.results.table import Settings, Table
 from relaxopf.study.timeline import Horizon
@@ -103,13 +104,13 @@ def sample_files(samples: dict[str, Any], violations: dict[str, Any]) -> dict[st
 def _unanswered(offers: Mapping[str, Offers]) -> int:
     """Samples for which a policy's own solve ended ``unknown``."""
     solving = [own for name, own in offers.items() if not POLICIES[name].needs_table]
-    return sum(int((own.actions.status == "unknown").sum()) for own in solving)
+    return sum(int((own.actions.status == Status.UNKNOWN).sum()) for own in solving)
 
 
 def _own_solves(solved: list[Table]) -> dict[str, int]:
     rows = [own.rows for table in solved for own in (table, *table.held) if own.rows.note[0] != SURVEYED]
     return {
         "solves": sum(len(own.status) for own in rows),
-        "solves_open": sum(int(np.isin(own.status, ("feasible", "unknown")).sum()) for own in rows),
+        "solves_open": sum(int(np.isin(own.status, (Status.FEASIBLE, Status.UNKNOWN)).sum()) for own in rows),
         "solves_contradicted": sum(int(own.contradiction.sum()) for own in rows),
     }

@@ -13,6 +13,7 @@ from relaxopf.model.limits import NO_FLOW, TOLERANCE_PU, limits_of
 from relaxopf.model.operation import operate
 from relaxopf.model.problem import Feeder, Problem
 from relaxopf.proof.bounds import batches
+from relaxopf.results.status import ControlVerdict, Proof, Status
 from relaxopf.results.table import Table
 from relaxopf.validation.judge.lines import RANGES, Lines, lines_of, range_excess
 
@@ -66,17 +67,17 @@ def _results(best: Table, lines: Lines) -> dict[str, Any]:
 
     feasible, scale = done.worst_pu <= TOLERANCE_PU, problem.gap_scale(done.objective)
     best_objective, bound = (np.where(judged, values, np.nan) for values in (rows.objective, rows.bound))
-    none_exists = judged & (rows.status == "infeasible")
+    none_exists = judged & (rows.status == Status.INFEASIBLE)
     beats = feasible & (none_exists | (done.objective - bound > max(target, 1e-6) * scale))
     gap = np.where(feasible & ~beats, np.maximum(bound - done.objective, 0) / scale, np.nan)
     verdicts = {
-        "not_judged": ~judged,
-        "none_exists": ~complete & none_exists,
-        "no_control": ~complete,
-        "within_rounding": ~feasible & done.by_rounding & ~none_exists,
-        "infeasible": ~feasible,
-        "optimal": gap <= target,
-        "suboptimal": best_objective - done.objective > target * scale,
+        ControlVerdict.NOT_JUDGED: ~judged,
+        ControlVerdict.NONE_EXISTS: ~complete & none_exists,
+        ControlVerdict.NO_CONTROL: ~complete,
+        ControlVerdict.WITHIN_ROUNDING: ~feasible & done.by_rounding & ~none_exists,
+        ControlVerdict.INFEASIBLE: ~feasible,
+        ControlVerdict.OPTIMAL: gap <= target,
+        ControlVerdict.SUBOPTIMAL: best_objective - done.objective > target * scale,
     }
     flags = {
         "bad_wind": ~judged,
@@ -90,13 +91,13 @@ def _results(best: Table, lines: Lines) -> dict[str, Any]:
     }
     names, raised = texts(list(flags)), np.column_stack(list(flags.values()))
     return {
-        "verdict": np.select(list(verdicts.values()), list(verdicts), "feasible").astype(object),
+        "verdict": np.select(list(verdicts.values()), list(verdicts), ControlVerdict.FEASIBLE).astype(object),
         "feasible": feasible.astype(int),
         "objective": done.objective,
         "best_objective": best_objective,
         "bound": bound,
         "gap": gap,
-        "proof": np.where(judged, rows.proof, "none"),
+        "proof": np.where(judged, rows.proof, Proof.NONE),
         "loss_mw": done.loss_mw,
         "broken_limits": done.broken,
         "broken_limit": done.kind,

@@ -39,6 +39,8 @@ def read_stored_case(folder: Path) -> Case:
 def result_document(case: Case, options: Options, evidence: Evidence, verdict: Verdict) -> dict[str, Any]:
     """The keys of result.json that follow from the evidence; ``null`` where there is no figure."""
     document = asdict(verdict) | {
+        "status": verdict.status.value,
+        "proof": verdict.proof.value,
         "scip_bound": evidence.scip_bound,
         "relaxation": options.relaxation,
         "bound_from": evidence.relaxation,

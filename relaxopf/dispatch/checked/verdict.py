@@ -13,6 +13,7 @@ from relaxopf.model.arrays import Floats
 from relaxopf.model.economics import Case, output_costs
 from relaxopf.model.errors import InputError
 from relaxopf.proof.cones import lower_bound
+from relaxopf.results.status import Proof, Status
 from relaxopf.results.table import Settings
 
 Columns = dict[str, Any]
@@ -54,8 +55,8 @@ class Evidence:
 class Verdict:
     """NaN stands for a figure that does not exist."""
 
-    status: str
-    proof: str
+    status: Status
+    proof: Proof
     cost: float = np.nan
     bound: float = np.nan
     gap: float = np.nan
@@ -85,27 +86,27 @@ def relative_gap(cost: float, bound: float) -> float:
 def decide(case: Case, evidence: Evidence, target_gap: float) -> Verdict:
     """For evidence that holds. SCIP's word counts only where the checked bound falls short."""
     checked, claimed = evidence.bound, evidence.scip_bound
-    proof = "checked" if checked > -np.inf else "none"
+    proof = Proof.CHECKED if checked > -np.inf else Proof.NONE
     if evidence.point is None:
         if checked == np.inf:
-            return Verdict("infeasible", "checked")
-        checked = checked if proof == "checked" else np.nan
+            return Verdict(Status.INFEASIBLE, Proof.CHECKED)
+        checked = checked if proof == Proof.CHECKED else np.nan
         if claimed == np.inf:
-            return Verdict("infeasible", "solver", checked_bound=checked)
+            return Verdict(Status.INFEASIBLE, Proof.SOLVER, checked_bound=checked)
         if np.isfinite(claimed) and not claimed <= checked:
-            return Verdict("unknown", "solver", bound=claimed, checked_bound=checked)
-        return Verdict("unknown", proof, bound=checked, checked_bound=checked)
+            return Verdict(Status.UNKNOWN, Proof.SOLVER, bound=claimed, checked_bound=checked)
+        return Verdict(Status.UNKNOWN, proof, bound=checked, checked_bound=checked)
 
     judged = judge_point(case, evidence.point)
     cost, scale = judged.cost, np.abs(output_costs(case, evidence.point.output)).sum()
     refuted = cost + _DISAGREEMENT * max(scale, 1.0)
     if checked > refuted:
-        return Verdict("feasible", "none", cost, residual_pu=judged.miss_pu, contradiction=True)
-    bound = checked = min(checked, cost) if proof == "checked" else np.nan
+        return Verdict(Status.FEASIBLE, Proof.NONE, cost, residual_pu=judged.miss_pu, contradiction=True)
+    bound = checked = min(checked, cost) if proof == Proof.CHECKED else np.nan
     if claimed <= refuted and not claimed <= checked and not relative_gap(cost, checked) <= target_gap:
-        bound, proof = min(claimed, cost), "solver"
+        bound, proof = min(claimed, cost), Proof.SOLVER
     gap = relative_gap(cost, bound)
-    status = "optimal" if gap <= target_gap else "feasible"
+    status = Status.OPTIMAL if gap <= target_gap else Status.FEASIBLE
     return Verdict(status, proof, cost, bound, gap, checked, judged.miss_pu, bool(claimed > refuted))
 
 
