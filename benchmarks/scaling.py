@@ -32,12 +32,10 @@ prices = {{ active_per_mwh = 50.1, reactive_per_mvarh = 12.0 }}
 _STATION = '\n[[stations]]\nname = "bus{0}"\nbus = {0}\nrated_mw = {1}\nforecast_mw = {2}\n'
 
 
-def buses(networks: Path | None) -> Iterator[dict[str, str]]:
+def buses(networks: Path) -> Iterator[dict[str, str]]:
     yield {"study": "paper-case4", "method": "auto"} | _table(_paper(), "auto")
-    for case, first, second, rated in _FEEDERS if networks else []:
-        text = _STUDY.format(
-            network=Path(networks or ".").resolve() / f"{case}.m", rating=10 if rated <= 3 else 50
-        )
+    for case, first, second, rated in _FEEDERS:
+        text = _STUDY.format(network=networks.resolve() / f"{case}.m", rating=10 if rated <= 3 else 50)
         text += "".join(_STATION.format(bus, rated, 0.4 * rated) for bus in (first, second))
         for method in ("auto", "exact"):
             yield {"study": case, "method": method} | _table(text, method)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import SHARED
+from cases import MATPOWER
 
 from relaxopf.study.load import load_study
 
@@ -23,17 +23,14 @@ EXPECTED = {
 
 @cache
 def hard_study(name):
-    """MATPOWER's files may not be shipped: the 33-bus feeder comes from pandapower, the others may skip."""
+    """The 33-bus feeder comes from pandapower, and MATPOWER's other cases from the package matpower."""
     document = tomllib.loads((FOLDER / f"{name}.toml").read_text())
     if document["network"] == "case33bw.m":
         for station in document["stations"]:
             station["bus"] -= 1  # pandapower counts from zero
         return load_study(document, network=pytest.importorskip("pandapower.networks").case33bw())
     if document["network"] != "feeder41":
-        path = SHARED / "networks" / document["network"]
-        if not path.exists():
-            pytest.skip(f"needs MATPOWER's {path.name} in ../shared/networks")
-        document["network"] = str(path)
+        document["network"] = str(MATPOWER / document["network"])
     return load_study(document)
 
 

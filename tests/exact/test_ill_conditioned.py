@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from cases import MATPOWER
 
 import relaxopf
 from relaxopf.model.operation import operate
@@ -15,9 +16,9 @@ mpc.branch = [1 2 0 1e-8 0 0 0 0 0 0 1 -360 360; 2 3 0.05 0.04 0 0 0 0 0 0 1 -36
 
 
 @pytest.mark.parametrize("name", ["three buses", "case16am"])
-def test_a_reactance_of_1e_8_gives_a_true_and_checked_bound(name, request, tmp_path):
+def test_a_reactance_of_1e_8_gives_a_true_and_checked_bound(name, tmp_path):
     if name == "case16am":
-        network, bus = request.getfixturevalue("shared") / "networks/case16am.m", 12
+        network, bus = MATPOWER / "case16am.m", 12
     else:
         network, bus = tmp_path / "case.m", 3
         network.write_text(CASE)

@@ -37,8 +37,8 @@ def test_a_rough_power_flow_is_as_close_as_it_is_asked_to_be():
 
 
 @pytest.mark.parametrize("index", [517, 595])
-def test_a_days_economies_leave_no_narrow_safe_row_open(shared, index):
+def test_a_days_economies_leave_no_narrow_safe_row_open(studies, index):
     """In one, only a tree finds a control; in the other, a better tap breaks a limit only just."""
-    horizon = synthetic_timeline(load_study(shared / "studies/case33_unsafe_cells.toml")).horizon(index)
+    horizon = synthetic_timeline(load_study(studies / "case33_unsafe_cells.toml")).horizon(index)
     table = build_table(horizon.problem, horizon.forecast, Settings("auto", safe=True), judge_cells=False)
     assert set(table.rows.status) <= {"optimal", "infeasible"}

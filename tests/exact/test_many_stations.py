@@ -78,8 +78,8 @@ def test_no_random_control_beats_a_rows_bound(seed, tmp_path):
         )
 
 
-def test_the_studies_with_many_stations_are_proved(shared):
-    folder = shared / "studies" / "many"
+def test_the_studies_with_many_stations_are_proved(studies):
+    folder = studies / "many"
     for line in csv.DictReader((folder / "expected.csv").read_text().splitlines()):
         row = relaxopf.solve(folder / f"{line['study']}.toml", "100%", method="auto").rows.iloc[0]
         assert (row["status"], row["proof"]) == ("optimal", "checked"), line["study"]

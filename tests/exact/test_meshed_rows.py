@@ -70,8 +70,8 @@ def test_the_adjoint_is_tight_to_second_order_and_no_noise_makes_it_false(seed):
     assert upper_bound(problem, box[:, np.zeros(200, int)], noisy).min() > best.objective[0] - 2e-6 * scale
 
 
-def test_the_reference_studies_reach_the_best_points_of_ipopt(shared, tmp_path):
-    folder = shared / "studies" / "meshed"
+def test_the_reference_studies_reach_the_best_points_of_ipopt(studies, tmp_path):
+    folder = studies / "meshed"
     for line in csv.DictReader((folder / "expected.csv").read_text().splitlines()):
         table = solved(load_study(folder / f"{line['study']}.toml").problem)
         assert_verifies(table, tmp_path / line["study"])

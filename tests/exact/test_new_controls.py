@@ -70,8 +70,8 @@ def test_a_mixed_control_holds_its_limits_and_earns_what_pandapower_says(method,
     assert "Mvar" in relaxopf.write_report(tmp_path, exports=False).read_text()
 
 
-def test_the_reactive_studies_reach_their_reference(shared):
-    folder = shared / "studies" / "reactive"
+def test_the_reactive_studies_reach_their_reference(studies):
+    folder = studies / "reactive"
     for line in csv.DictReader((folder / "expected.csv").read_text().splitlines()):
         row = relaxopf.solve(folder / f"{line['study']}.toml", "100%", method="auto").rows.iloc[0]
         assert (row["status"], row["proof"]) == ("optimal", "checked"), line["study"]

@@ -2,6 +2,7 @@ import contextlib
 import csv
 import random
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from cases import (
     BRANCHES,
     BUSES,
     GENS,
+    MATPOWER,
     branch,
     bus,
     case_text,
@@ -49,13 +51,12 @@ def assert_solves_as(network, buses=BUSES, gens=GENS, branches=BRANCHES):
     )
 
 
-def test_matpower_cases_match_runpf(shared):
-    with (shared / "networks" / "powerflow_expected.csv").open() as file:
+def test_matpower_cases_match_runpf():
+    with Path(__file__).with_name("powerflow_expected.csv").open() as file:
         expected = {row.pop("case"): list(map(float, row.values())) for row in csv.DictReader(file)}
-    cases = {path.stem for path in (shared / "networks").glob("*.m")}
-    assert set(expected) == {case for case in cases if not case.endswith("_closed")}  # those have no figures
+    assert len(expected) == 11
     for case, figures in expected.items():
-        network = read_network(shared / "networks" / f"{case}.m")
+        network = read_network(MATPOWER / f"{case}.m")
         found = [network.size, len(network.branches.name), len(network.slacks.bus), *totals(network)]
         assert found == pytest.approx(figures, abs=1e-5), case
 

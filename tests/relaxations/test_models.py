@@ -71,8 +71,8 @@ def test_the_hard_studies_are_bounded_in_order(name):
 
 
 @pytest.mark.parametrize("name", MESHED)
-def test_the_meshed_studies_are_bounded_in_order(name, shared):
-    problem = load_study(shared / "studies" / "meshed" / f"{name}.toml").problem
+def test_the_meshed_studies_are_bounded_in_order(name, studies):
+    problem = load_study(studies / "meshed" / f"{name}.toml").problem
     found = assert_ordered(problem, None, MESHED[name], 1e-4)
     assert found["sdp"].bound < found["soc"].objective - 1e-3 > found["soc-cuts"].bound
 

@@ -327,9 +327,9 @@ def test_any_value_anywhere_gives_a_study_or_a_message(position, value):
         assert error.file and error.mend and not error.mend.endswith("one of ")
 
 
-def test_the_reference_studies_load(shared):
-    studies = [load_study(path) for path in sorted((shared / "studies").glob("*.toml"))]
-    assert [study.problem.feeder.network.size for study in studies] == [118, 141, 33, 33, 33, 69, 41, 41]
+def test_the_reference_studies_load(studies):
+    loaded = [load_study(path) for path in sorted(studies.glob("*.toml"))]
+    assert [study.problem.feeder.network.size for study in loaded] == [118, 141, 33, 33, 33, 69, 41, 41]
 
 
 def test_a_station_replaces_a_static_generator_of_a_live_pandapower_net():

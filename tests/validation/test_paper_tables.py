@@ -48,7 +48,7 @@ def test_taps_equal_the_papers_but_where_ours_earn_more():
         equal += same.sum()
         with_theirs = operate(table.problem, table.rows.beta * table.rows.wind_mw, theirs)
         assert (with_theirs.objective < table.rows.objective)[~same].all()
-    assert equal >= 192
+    assert equal == 194
 
 
 @pytest.mark.parametrize("case", [2, 4])
