@@ -104,7 +104,7 @@ def _chosen(models: Models, study: Study) -> list[Model]:
     if not 0 < len(given) <= MOST_MODELS:
         mend = f"Give 1 to {MOST_MODELS}, such as {', '.join(MODELS)}"
         raise InputError(f"it names {len(given)} models", place="models", mend=mend)
-    chosen = [as_model(own, study.problem, study.forecast.mean_mw, "models") for own in given]
+    chosen = [as_model(model, study.problem, study.forecast.mean_mw, "models") for model in given]
     for name, count in Counter(model.name for model in chosen).items():
         if count > 1:
             raise InputError(f"it names {name} {count} times", place="models", mend="Name each model once")

@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from relaxopf.api.loading import CAPS, PathName, log_notes
+from relaxopf.findings.opf import opf_findings
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
+from relaxopf.results.display import result_html
 from relaxopf.results.status import Status
 
 if TYPE_CHECKING:
@@ -40,9 +42,6 @@ class OpfResult:
         return not self.problems
 
     def _repr_html_(self) -> str:
-        from relaxopf.report.opf_report import opf_findings
-        from relaxopf.results.display import result_html
-
         headline, *rest = (finding.text for finding in opf_findings(self.summary))
         return result_html(headline, rest, None if self.generators.empty else self.generators)
 

@@ -13,6 +13,7 @@ import pandas as pd
 from relaxopf.api.inputs import checked_settings
 from relaxopf.api.loading import ANY_ROWS, CAPS, PathName, StudySource, load_study, log_notes
 from relaxopf.api.results import TableResult, table_result
+from relaxopf.findings.judge import judge_findings
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.results.display import result_html
@@ -55,7 +56,6 @@ def judge(
     """Each control's feasibility, objective and proved distance from the optimum. Give a file or a frame."""
     from relaxopf.readers.controls import read_controls
     from relaxopf.readers.preview import is_large, previewing
-    from relaxopf.report.judge_findings import judge_findings
     from relaxopf.validation.judge.run import run_judge
     from relaxopf.validation.judge.verdicts import distinct_winds
 

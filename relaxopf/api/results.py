@@ -9,10 +9,13 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from relaxopf.findings.comparison import relaxation_findings
+from relaxopf.findings.table import table_findings
 from relaxopf.model.network import Network
 from relaxopf.model.powerflow import base_flow, compile_grid
 from relaxopf.results.display import result_html
 from relaxopf.results.lookup import LookupTable
+from relaxopf.results.status import Status
 from relaxopf.results.table import Table
 
 
@@ -57,8 +60,6 @@ class TableResult:
         return not self.problems
 
     def _repr_html_(self) -> str:
-        from relaxopf.report.findings import table_findings
-
         headline, *rest = (finding.text for finding in table_findings(self.table))
         return result_html(headline, [*self.problems, *rest], self.rows.loc[:, :"proof"])
 
@@ -84,7 +85,9 @@ class Comparison:
     def problems(self) -> tuple[str, ...]:
         found = [*self.exact.problems, *(f"Relaxed table: {problem}" for problem in self.relaxed.problems)]
         if self.models is not None:
-            for name, lines in self.models[self.models["status"] == "unknown"].groupby("model", sort=False):
+            for name, lines in self.models[self.models["status"] == Status.UNKNOWN].groupby(
+                "model", sort=False
+            ):
                 row, why = lines["row"].iloc[0], lines["note"].iloc[0] or "its worker was lost"
                 found.append(
                     f"Model {name}: {len(lines)} row(s) have no answer. The first is row {row}: {why}."
@@ -96,9 +99,9 @@ class Comparison:
         return not self.problems
 
     def _repr_html_(self) -> str:
-        headline = f"The relaxation misleads in {self.rows['misleads'].sum():,} of {len(self.rows):,} rows."
+        headline, *rest = (finding.text for finding in relaxation_findings(self.rows["verdict"].to_numpy()))
         shown = self.rows.loc[:, :"relaxed_objective"] if self.models is None else self.summary
-        return result_html(headline, self.problems, shown)
+        return result_html(headline, [*self.problems, *rest], shown)
 
 
 def power_flow_result(network: Network) -> PowerFlowResult:
@@ -134,7 +137,7 @@ def table_result(table: Table, folder: Path | None) -> TableResult:
         problems += [
             f"Row {row + 1}, {at}: {held.rows.note[row]}." for row in np.flatnonzero(held.rows.contradiction)
         ]
-    if len(unknown := np.flatnonzero(table.rows.status == "unknown")):
+    if len(unknown := np.flatnonzero(table.rows.status == Status.UNKNOWN)):
         why = table.rows.note[unknown[0]] or "no feasible control was found, and infeasibility was not proved"
         problems.append(f"{len(unknown)} row(s) have no answer. The first is row {unknown[0] + 1}: {why}.")
     return TableResult(rows, stations, levels, lookup, table.problem.digest, folder, tuple(problems), table)

@@ -53,7 +53,7 @@ def run_day(
 
     settings = checked_settings(method, gap, time_limit_s, workers, safe, model)
     horizons, seed = day_numbers(horizons, seed)
-    built_in, own = sorted_policies(policies)
+    built_in, custom = sorted_policies(policies)
     study = load_study(study, caps=day_caps(caps, built_in))
     require_model(settings, study.problem.feeder)
     if series is not None or study.spec.series.names_files:
@@ -66,7 +66,7 @@ def run_day(
     log_notes(timeline.notes)
     work = Work(workers, scheduler, progress)
     return run.run_day(
-        study, timeline, out, settings, work, policies=[*built_in, own], audit=audit, audit_seed=seed
+        study, timeline, out, settings, work, policies=[*built_in, custom], audit=audit, audit_seed=seed
     )
 
 

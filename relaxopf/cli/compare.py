@@ -8,10 +8,11 @@ from typer import Option
 
 import relaxopf
 from relaxopf.cli import options as opt
-from relaxopf.cli.models import show_models
+from relaxopf.cli.findings import say_findings
 from relaxopf.cli.rows import rows_summary, taps
 from relaxopf.cli.terminal import counted, finish, fixed, progress_bar, say, show_table
 from relaxopf.model.caps import Caps
+from relaxopf.results.status import ModelVerdict
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,14 +21,7 @@ if TYPE_CHECKING:
 
 _MODELS = "Also set these side by side: soc, soc-cuts, sdp, lindistflow, restricted."
 _MOST_ROWS = 12
-_VERDICTS = {
-    "breaks_limits": "its control breaks a limit in the real network",
-    "falsely_feasible": "it gives a control where none is feasible",
-    "overstates": "its control is feasible, but its objective is too high",
-    "tight": "it agrees with the exact optimum",
-    "both_infeasible": "both find no feasible control",
-    "unknown": "the comparison is undecided",
-}
+_OF_MODELS_ONLY = ModelVerdict.FALSELY_INFEASIBLE, ModelVerdict.FALSE_BOUND, ModelVerdict.CONSERVATIVE
 
 
 def compare(
@@ -45,6 +39,8 @@ def compare(
     caps: Caps,
 ) -> int:
     """Show where the convex relaxation misleads."""
+    from relaxopf.findings.comparison import relaxation_findings
+
     loaded = relaxopf.load_study(study, caps=caps)
     with progress_bar("Solving both tables" if models is None else "Solving the tables") as progress:
         result = relaxopf.compare(
@@ -59,28 +55,22 @@ def compare(
             progress=progress,
         )
     rows, document = result.rows, None
-    verdicts = {verdict: (rows["verdict"] == verdict).sum() for verdict in _VERDICTS}
     if as_json:
+        verdicts = {v: (rows["verdict"] == v).sum() for v in ModelVerdict if v not in _OF_MODELS_ONLY}
         document = {"rows": len(rows), "misleads": rows["misleads"].sum(), "verdicts": verdicts}
         document |= {"exact": rows_summary(result.exact), "comparison": rows}
         document |= {} if result.models is None else {"summary": result.summary, "models": result.models}
     else:
-        _say_verdict(loaded.name, rows, verdicts)
+        say_findings(relaxation_findings(rows["verdict"].to_numpy()), loaded.name)
         _show_worst(result)
         if result.summary is not None:
-            show_models(result.summary)
+            _show_models(result.summary)
     return finish(result.folder, result.problems, document, report=not no_report)
 
 
-def _say_verdict(name: str, rows: pd.DataFrame, verdicts: dict[str, int]) -> None:
-    misleading = rows["misleads"].sum() or "none"
-    say(f"{name}: the relaxation misleads in {misleading} of {counted(len(rows), 'row')}.")
-    for verdict, count in verdicts.items():
-        if count:
-            say(f"in {counted(count, 'row')} {_VERDICTS[verdict]}", "  ")
-
-
 def _show_worst(result: Comparison) -> None:
+    from relaxopf.findings.comparison import row_findings
+
     rows = result.rows
     misleading = rows[rows["misleads"]]
     if misleading.empty:
@@ -107,25 +97,28 @@ def _show_worst(result: Comparison) -> None:
     show_table(columns, left=["limit broken"])
     if len(misleading) > len(worst):
         say(f"These are the {len(worst)} worst rows; compare.csv has them all.")
-    row = ranked.iloc[0]
-    from relaxopf.report.compare_report import controls_in_words
-
-    say(
-        f"In row {row['row']}, {controls_in_words(result.exact.table, result.relaxed.table, row['row'] - 1)}."
-    )
-    if row["invented_loss_branch"]:
-        say(
-            f"In row {row['row']} it invents {row['invented_loss_mw']:.4g} MW of loss, "
-            f"{row['invented_loss_on_branch_mw']:.4g} MW of it on {row['invented_loss_branch']}."
-        )
-    if row["broken_limit_place"]:
-        say(
-            f"In the real network, the relaxed control of row {row['row']} misses {row['broken_limit']} at "
-            f"{row['broken_limit_place']} by {row['broken_limit_excess']:.4g} {row['broken_limit_unit']}."
-        )
+    say_findings(row_findings(result.exact.table, result.relaxed.table, dict(rows), ranked.index[0]))
 
 
 def _broken(row: dict[Any, Any]) -> str:
     if not row["broken_limit_unit"]:
         return row["broken_limit"] or "-"
     return f"{row['broken_limit']} {row['broken_limit_excess']:.3g} {row['broken_limit_unit']}"
+
+
+def _show_models(summary: pd.DataFrame) -> None:
+    columns = {
+        "model": summary["model"],
+        "bound": summary["bound"],
+        "mean\ngap %": fixed(100 * summary["mean_gap"], 2),
+        "widest\ngap %": fixed(100 * summary["widest_gap"], 2),
+        "misleads\nrows": summary["misleads"],
+        "breaks\nlimits": summary["breaks_limits"],
+        "yield lost\nan hour": fixed(summary["mean_yield_lost"], 2),
+        "seconds": fixed(summary["seconds"], 2),
+    }
+    show_table(columns, left=["model", "bound"])
+    say(
+        "A gap is a model's objective less the optimum. The yield lost is the mean over the rows where its "
+        "control breaks no limit. models.csv has each row."
+    )

@@ -9,9 +9,11 @@ from typer import Option
 
 import relaxopf
 from relaxopf.cli import options as opt
-from relaxopf.cli.terminal import counted, finish, fixed, progress_bar, say, show_table, warn
+from relaxopf.cli.findings import say_findings
+from relaxopf.cli.terminal import finish, fixed, progress_bar, say, show_table, warn
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
+from relaxopf.results.status import AuditVerdict
 
 if TYPE_CHECKING:
     from relaxopf.validation.day.result import DayResult
@@ -47,6 +49,7 @@ def day(
     Repeat the command to resume a day that was stopped.
     """
     from relaxopf.api.service import day_caps
+    from relaxopf.findings.day import UNEARNED, replay_findings, solve_findings
     from relaxopf.model.lines import topology
     from relaxopf.validation.day.own import sorted_policies
 
@@ -76,20 +79,18 @@ def day(
     except KeyboardInterrupt:
         warn(f"note: finished horizons are kept in {out}; repeat the command to resume.")
         raise
-    facts = _facts(result)
+    document = _counts(result) if as_json else None
     if not as_json:
         source = file or ("the study's series" if loaded.spec.series.names_files else None)
         inputs = f"from {source}" if source else f"synthetic, seed {seed}"
         if (shape := topology(loaded.problem.feeder)) != "radial":
             inputs = f"{shape}; {inputs}"
-        _say_tables(f"{loaded.name} ({inputs})", facts)
-        _say_policies(result)
-        if facts["audit"]:
-            verdicts = (
-                f"{count:,} {word.replace('_', ' ')}" for word, count in facts["audit"].items() if count
-            )
-            say(f"Audit by SCIP alone: {', '.join(verdicts)}.")
-    return finish(result.folder, result.problems, facts if as_json else None, report=not no_report)
+        say_findings(solve_findings(result), f"{loaded.name} ({inputs})")
+        _show_policies(result)
+        if result.summary["includes_infeasible"].any():
+            say(UNEARNED)
+        say_findings(replay_findings(result))
+    return finish(result.folder, result.problems, document, report=not no_report)
 
 
 def _only_series(files: list[Path]) -> Path | None:
@@ -102,9 +103,8 @@ def _only_series(files: list[Path]) -> Path | None:
     return files[0] if files else None
 
 
-def _facts(result: DayResult) -> dict[str, Any]:
+def _counts(result: DayResult) -> dict[str, Any]:
     horizons, audit = result.horizons, result.audit
-    verdicts = ("agree", "disagree", "timed_out", "undecided")
     return {
         "horizons": len(horizons),
         "samples": result.summary["samples"][0],
@@ -114,41 +114,12 @@ def _facts(result: DayResult) -> dict[str, Any]:
         "longest_build_s": horizons["build_s"].max(),
         "deadline_s": horizons["deadline_s"][0],
         "late_tables": horizons["late"].sum(),
-        "audit": None if audit is None else {word: (audit["verdict"] == word).sum() for word in verdicts},
+        "audit": None if audit is None else {word: (audit["verdict"] == word).sum() for word in AuditVerdict},
         "summary": result.summary,
     }
 
 
-def _say_tables(name: str, facts: dict[str, Any]) -> None:
-    from relaxopf.validation.day.facts import STATUSES
-
-    head = f"{name}: {counted(facts['horizons'], 'horizon')}, {counted(facts['samples'], 'sample')} and "
-    if facts["rows"]:
-        statuses = ", ".join(f"{facts[status]:,} {status}" for status in STATUSES if facts[status])
-        text = (
-            f"{head}{counted(facts['rows'], 'row')}: {statuses}; "
-            f"{facts['checked']:,} with a certificate. "
-            f"The slowest table took {facts['longest_build_s']:.2f} s "
-            f"against a deadline of {facts['deadline_s']:g} s"
-        )
-        say(
-            text + (f"; {counted(facts['late_tables'], 'table')} came late." if facts["late_tables"] else ".")
-        )
-    else:
-        say(f"{head}no table.")
-    if "held_tables" in facts:
-        say(
-            f"For held taps there are {counted(facts['held_tables'], 'more table')}: "
-            f"{facts['held_rows_checked']:,} of their {counted(facts['held_rows'], 'row')} are certified."
-        )
-    if facts["solves_open"]:
-        say(f"{facts['solves_open']:,} of the policies' {counted(facts['solves'], 'solve')} left a gap.")
-
-
-def _say_policies(result: DayResult) -> None:
-    from relaxopf.validation.day.result import perfect_words
-    from relaxopf.validation.day.samples import FLAG_WORDS
-
+def _show_policies(result: DayResult) -> None:
     summary = result.summary
     marks = ["*" if marked else " " for marked in summary["includes_infeasible"]]
     columns = {
@@ -162,12 +133,3 @@ def _say_policies(result: DayResult) -> None:
         "total ": [total + mark for total, mark in zip(fixed(summary["total"], 2), marks, strict=True)],
     }
     show_table(columns, left=["policy"])
-    if "*" in marks:
-        say("* includes infeasible samples, so it could not be earned; violations.csv lists them.")
-    if bound := perfect_words(result):
-        say(bound)
-    for name, words in FLAG_WORDS.items():
-        counts = dict(zip(summary["policy"], summary[f"{name}_samples"], strict=True))
-        if any(counts.values()):
-            each = ", ".join(f"{count:,} under {policy}" for policy, count in counts.items() if count)
-            say(f"Samples with {words}: {each if len(set(counts.values())) > 1 else max(counts.values())}.")

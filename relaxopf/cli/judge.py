@@ -10,6 +10,7 @@ import relaxopf
 from relaxopf.cli import options as opt
 from relaxopf.cli.terminal import finish, fixed, progress_bar, say, show_table
 from relaxopf.model.caps import Caps
+from relaxopf.results.status import ControlVerdict
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,8 +34,6 @@ def judge(
     caps: Caps,
 ) -> int:
     """Prove how far your own controls are from the optimum."""
-    from relaxopf.report.judge_findings import VERDICTS
-
     with progress_bar("Solving the winds") as progress:
         result = relaxopf.judge(
             study,
@@ -57,7 +56,7 @@ def judge(
             "flagged": (rows["flags"] != "").sum(),
             "worst_gap": rows["gap"].max(),
             "mean_gap": rows["gap"].mean(),
-            "verdicts": {verdict: (rows["verdict"] == verdict).sum() for verdict in VERDICTS},
+            "verdicts": {verdict: (rows["verdict"] == verdict).sum() for verdict in ControlVerdict},
             "findings": result.findings,
             "judged": rows.astype(object).where(rows.notna(), None),
         }
@@ -70,7 +69,7 @@ def judge(
 
 
 def _show_worst(rows: pd.DataFrame) -> None:
-    from relaxopf.report.judge_findings import worst_first
+    from relaxopf.findings.judge import worst_first
 
     ranked = worst_first({name: column.to_numpy() for name, column in rows.items()})
     if not len(ranked):

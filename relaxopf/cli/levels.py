@@ -9,7 +9,8 @@ from typer import Option
 
 import relaxopf
 from relaxopf.cli import options as opt
-from relaxopf.cli.terminal import counted, finish, fixed, progress_bar, say, show_table
+from relaxopf.cli.findings import say_findings
+from relaxopf.cli.terminal import finish, fixed, progress_bar, show_table
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 
@@ -41,6 +42,7 @@ def levels(
         mend = "Give whole numbers with commas between, such as 3,5,7"
         raise InputError(f"{counts!r} cannot be read", place="--levels", mend=mend) from None
     from relaxopf.api.loading import ANY_ROWS
+    from relaxopf.findings.levels import level_findings
 
     loaded = relaxopf.load_study(study, caps=replace(caps, rows=ANY_ROWS))
     with progress_bar("Building tables") as progress:
@@ -59,23 +61,12 @@ def levels(
             progress=progress,
         )
     if not as_json:
-        _show(lines, samples)
-        if loaded.problem.feeder.tap_cost or loaded.problem.feeder.demand_error:
-            say("Demand is as forecast here, and the tap moves for free; `relaxopf day` varies both.")
+        say_findings(level_findings(dict(lines), loaded.problem.feeder, samples, method, safe))
+        _show(lines)
     return finish(out, (), {"levels": lines} if as_json else None, report=False)
 
 
-def _show(lines: pd.DataFrame, drawn: int) -> None:
-    perfect, finest = lines.iloc[-1], lines[lines["levels"] == lines["levels"].max()].set_index("policy")
-    say(
-        f"On {counted(perfect['samples'], 'drawn wind')}, perfect foresight earns "
-        f"{perfect['mean_objective']:.2f} an hour. With {lines['levels'].max()} levels, factor falls short "
-        f"of that by {finest['shortfall']['factor']:z.2%} and cap by {finest['shortfall']['cap']:z.2%}."
-    )
-    if perfect["samples"] < drawn:
-        say(f"Left out, for lack of any feasible control: {counted(drawn - perfect['samples'], 'wind')}.")
-    if lines["infeasible_samples"].any():
-        say("A mean that includes infeasible samples could not be earned.")
+def _show(lines: pd.DataFrame) -> None:
     columns = {name: lines[name].astype("string").fillna("-") for name in ("levels", "rows", "policy")}
     columns |= {
         "injection\nMW": fixed(lines["mean_injection_mw"], 3),

@@ -8,18 +8,14 @@ from typer import Argument, Option
 
 import relaxopf
 from relaxopf.cli import options as opt
-from relaxopf.cli.rows import BACKING
-from relaxopf.cli.terminal import counted, finish, progress_bar, say
+from relaxopf.cli.findings import say_findings
+from relaxopf.cli.terminal import counted, finish, progress_bar
+from relaxopf.findings.opf import opf_findings
 from relaxopf.model.caps import Caps
+from relaxopf.results.status import Proof
 
 _CASE = "A MATPOWER .m or .mat file, or a pandapower .json file, with costs."
 _METHOD = "local, or exact for SCIP's branch-and-bound on what gap is left."
-_STATUSES = {
-    "optimal": "The dispatch is globally optimal within a gap of {target_gap:g}.",
-    "feasible": "The dispatch is feasible, but not shown to be optimal.",
-    "infeasible": "The case is infeasible.",
-    "unknown": "No dispatch was found, and no proof that there is none.",
-}
 
 
 def opf(
@@ -47,14 +43,13 @@ def opf(
 
 
 def _show(summary: dict[str, Any]) -> None:
-    backed = "That" if summary["status"] == "infeasible" else "The bound"
-    backing = f" {backed} is backed {BACKING[summary['proof']]}." if summary["proof"] in BACKING else ""
-    say(_STATUSES[summary["status"]].format(**summary) + backing)
+    headline, *rest = opf_findings(summary)
+    say_findings([headline])
 
     def figure(key: str, form: str) -> str:
         return "" if summary[key] is None else form.format(summary[key])
 
-    by_scip = summary["proof"] == "solver"
+    by_scip = summary["proof"] == Proof.SOLVER
     facts = {
         "case": f"{summary['buses']:,} buses, {counted(summary['generators'], 'generator')}",
         "cost": figure("cost", "{:,.9g} an hour"),
@@ -66,8 +61,4 @@ def _show(summary: dict[str, Any]) -> None:
         "residual": figure("residual_pu", "{:.1e} per unit"),
     }
     print("", *(f"{name:15}{value}" for name, value in facts.items() if value), "", sep="\n")
-    if summary["note"]:
-        say(f"{summary['note']}.")
-    if summary["status"] in ("feasible", "unknown") and summary["method"] != "exact":
-        ways = "--method exact" if summary["relaxation"] == "sdp" else "--relaxation sdp or --method exact"
-        say(f"{ways} may tell more.")
+    say_findings(rest)

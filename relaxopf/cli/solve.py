@@ -8,12 +8,12 @@ from typer import Option
 
 import relaxopf
 from relaxopf.cli import options as opt
-from relaxopf.cli.models import say_model
-from relaxopf.cli.rows import BACKING, meshed, say_witnesses, status_words
+from relaxopf.cli.findings import say_findings
 from relaxopf.cli.stations import show_stations
-from relaxopf.cli.terminal import fail, finish, print_json, progress_bar, say
+from relaxopf.cli.terminal import fail, finish, print_json, progress_bar
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
+from relaxopf.results.status import Status
 
 _WIND = "Each station's wind: 3,3 in the study's order, ws1=3,ws2=3, 80% of the ratings, or forecast."
 
@@ -32,6 +32,8 @@ def solve(
     caps: Caps,
 ) -> int:
     """Find and certify the optimum for one wind."""
+    from relaxopf.findings.table import table_findings
+
     with progress_bar("Solving"):
         result = relaxopf.solve(
             study,
@@ -48,14 +50,8 @@ def solve(
     if as_json:
         print_json(row)
         return fail(result.problems)
-    note = f": {row['note']}" if row["note"] else ""
-    backing = f" It is backed {BACKING[row['proof']]}." if row["proof"] in BACKING else ""
-    say(f"The result is {status_words(result, row['status'], gap)}{note}.{backing}")
-    if shape := meshed(result):
-        say(f"The feeder is {shape.strip(' ()')}.")
-    say_model(result)
-    say_witnesses(result)
-    if row["status"] not in ("infeasible", "unknown"):
+    say_findings(table_findings(result.table))
+    if row["status"] not in (Status.INFEASIBLE, Status.UNKNOWN):
         show_stations(result.table)
         _show_state(row)
     return finish(result.folder, result.problems, None, report=False)

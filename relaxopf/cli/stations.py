@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from relaxopf.cli.terminal import fixed, say, show_table
@@ -11,7 +10,6 @@ if TYPE_CHECKING:
     from relaxopf.results.table import Table
 
 _MOST_IN_A_TABLE = 4
-_MOST_IN_A_LIST = 20
 _UNSEEN = 5e-5  # of a factor: less does not show in four decimals
 
 
@@ -21,12 +19,14 @@ def station_columns(table: Table, count: int) -> tuple[dict[str, Any], str]:
     controls, names, control = feeder.controls, feeder.station_names, table.control[:count]
     wind, beta = rows.wind_mw[:count], rows.beta[:count]
     if len(names) > _MOST_IN_A_TABLE:
-        from relaxopf.report import stations
+        from relaxopf.findings import stations
 
         parts = stations.parts(feeder, _MOST_IN_A_TABLE)
         parts = parts if len(parts) > 1 else {"in all": list(range(len(names)))}
-        columns = {f"wind\n{name}": fixed(wind[:, own].sum(axis=1), 2) for name, own in parts.items()}
-        columns |= {f"injects\n{name}": fixed(control[:, own].sum(axis=1), 2) for name, own in parts.items()}
+        columns = {f"wind\n{name}": fixed(wind[:, group].sum(axis=1), 2) for name, group in parts.items()}
+        columns |= {
+            f"injects\n{name}": fixed(control[:, group].sum(axis=1), 2) for name, group in parts.items()
+        }
         if len(controls.q_station):
             columns["injects\nMvar"] = fixed(control[:, len(names) :].sum(axis=1), 2)
         return columns, f"Powers are in MW, summed over stations; table.csv has each of the {len(names):,}."
@@ -43,33 +43,25 @@ def show_stations(table: Table) -> None:
     """The first row's control: a line a station, or of many stations a line a group."""
     import numpy as np
 
-    from relaxopf.report.stations import parts, reactive_mvar
+    from relaxopf.findings.stations import MOST_IN_A_LIST, parts, reactive_mvar
 
     feeder, rows = table.problem.feeder, table.rows
-    named, firm = parts(feeder, _MOST_IN_A_LIST), feeder.controls.firm
-    each, beta = feeder.controls.stations <= _MOST_IN_A_LIST, np.where(firm, np.nan, rows.beta[0])
+    named, firm = parts(feeder, MOST_IN_A_LIST), feeder.controls.firm
+    each, beta = feeder.controls.stations <= MOST_IN_A_LIST, np.where(firm, np.nan, rows.beta[0])
     columns: dict[str, Any] = {
         "station" if each else "group": list(named),
         "wind MW": fixed([np.nan if firm[i].all() else rows.wind_mw[0, i].sum() for i in named.values()], 4),
         **({"beta": fixed(beta, 4)} if each else {}),
-        "injects MW": fixed([table.control[0, own].sum() for own in named.values()], 4),
+        "injects MW": fixed([table.control[0, group].sum() for group in named.values()], 4),
     }
     if len(feeder.controls.q_station):
-        q_mvar = (reactive_mvar(feeder, rows.q_mvar, own) for own in named.values())
+        q_mvar = (reactive_mvar(feeder, rows.q_mvar, group) for group in named.values())
         columns["injects Mvar"] = fixed([0.0 if q is None else q[0] for q in q_mvar], 4)
     if not each:
-        columns["stations"] = [len(own) for own in named.values()]
-        columns["curtailed"] = [(beta[own] < 1 - _UNSEEN).sum() for own in named.values()]
-        columns["stopped"] = [(beta[own] < _UNSEEN).sum() for own in named.values()]
+        columns["stations"] = [len(group) for group in named.values()]
+        columns["curtailed"] = [(beta[group] < 1 - _UNSEEN).sum() for group in named.values()]
+        columns["stopped"] = [(beta[group] < _UNSEEN).sum() for group in named.values()]
     show_table(columns, left=["station", "group"])
     if not each:
         say(f"--json and table.csv have each of the {feeder.controls.stations:,} stations.")
         print()
-
-
-def megawatts(values: Iterable[float]) -> str:
-    """A list of powers, or the sum of a long one."""
-    powers = list(values)
-    if len(powers) > _MOST_IN_A_LIST:
-        return f"{sum(powers):.6g} MW in all"
-    return ", ".join(f"{round(value, 4):g}" for value in powers) + " MW"

@@ -2,16 +2,8 @@
 
 import relaxopf
 from relaxopf.cli import options as opt
-from relaxopf.cli.models import say_model
-from relaxopf.cli.rows import (
-    cells_summary,
-    rows_summary,
-    say_cells,
-    say_margins,
-    say_safety,
-    say_verdict,
-    show_rows,
-)
+from relaxopf.cli.findings import say_findings
+from relaxopf.cli.rows import cells_summary, rows_summary, show_rows
 from relaxopf.cli.terminal import finish, progress_bar
 from relaxopf.model.caps import Caps
 
@@ -32,6 +24,9 @@ def table(
     caps: Caps,
 ) -> int:
     """Build one horizon's lookup table, with certificates."""
+    from relaxopf.findings.table import table_findings
+    from relaxopf.model.lines import topology
+
     loaded = relaxopf.load_study(study, caps=caps)
     with progress_bar("Solving rows") as progress:
         result = relaxopf.build_table(
@@ -50,11 +45,7 @@ def table(
     if as_json:
         document = rows_summary(result) | cells_summary(result) | {"table": result.rows}
     else:
-        say_verdict(loaded.name, result, gap)
-        say_model(result)
-        say_cells(result)
-        if safe:
-            say_safety(result, loaded.forecast.levels, gap)
-        say_margins(result)
+        shape = topology(loaded.problem.feeder)
+        say_findings(table_findings(result.table), loaded.name + f" ({shape})" * (shape != "radial"))
         show_rows(result)
     return finish(result.folder, result.problems, document, report=not no_report)

@@ -2,30 +2,19 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from relaxopf.findings.day import UNEARNED, day_findings, is_synthetic
+from relaxopf.findings.words import counted, listed
 from relaxopf.model.operation import operate
 from relaxopf.model.problem import Feeder, Weights
 from relaxopf.report.day_figures import build_figure, inputs_figure, totals_figure, trajectories_figure
-from relaxopf.report.document import (
-    Block,
-    Chart,
-    Column,
-    Finding,
-    Listing,
-    Report,
-    Section,
-    counted,
-    duration,
-    listed,
-)
+from relaxopf.report.document import Block, Chart, Column, Listing, Report, Section
 from relaxopf.report.feeder_figures import feeder_figure
-from relaxopf.report.findings import STANDINGS, tally
 from relaxopf.report.traces import Traces, read_traces, worst_violations
 from relaxopf.results.files import Sheet, read_csv_columns, reading
 from relaxopf.results.store import read_feeder
@@ -33,8 +22,8 @@ from relaxopf.results.taps import tap_wears
 from relaxopf.validation.day.folder import horizon_folder
 from relaxopf.validation.day.inputs import actual_load_mva, read_horizon
 from relaxopf.validation.day.policies import POLICIES, needs_table
-from relaxopf.validation.day.result import DayResult, perfect_words, read_day
-from relaxopf.validation.day.samples import FLAG_WORDS, control_names
+from relaxopf.validation.day.result import DayResult, read_day
+from relaxopf.validation.day.samples import control_names
 
 _STEPS = 360
 _SIDE_BY_SIDE = 5  # policies in one figure
@@ -62,7 +51,7 @@ def describe(folder: Path, manifest: dict[str, Any]) -> Report:
         for number, part in enumerate(parts)
     ]
     inputs = inputs_figure(traces, feeder, day.horizons, horizon_s)
-    time.append(Chart("inputs", f"The {'synthetic ' * _synthetic(day)}inputs. {traces.reading}", inputs))
+    time.append(Chart("inputs", f"The {'synthetic ' * is_synthetic(day)}inputs. {traces.reading}", inputs))
     sections = [
         Section("Policies", policies),
         Section("Over time", time),
@@ -74,164 +63,14 @@ def describe(folder: Path, manifest: dict[str, Any]) -> Report:
     settings = manifest["extra"]["settings"]
     kind = f"Day{', safe tables' * settings['safe']}, method {settings['method']}"
     kind += f", model {settings['model']}" if settings.get("model") else ""
-    return Report(kind, _findings(day, feeder), sections)
+    return Report(kind, day_findings(day, feeder), sections)
 
 
 def _policies(day: DayResult) -> str:
     said = [f"{name.capitalize()} {POLICIES[name].words}." for name in day.policies if name in POLICIES]
-    if own := [name for name in day.policies if name not in POLICIES]:
-        said.append(f"The user's own: {listed(own)}.")
+    if custom := [name for name in day.policies if name not in POLICIES]:
+        said.append(f"The user's own: {listed(custom)}.")
     return " ".join(["All policies see the same samples.", *said])
-
-
-def _findings(day: DayResult, feeder: Feeder) -> list[Finding]:
-    summary, safe = day.summary.set_index("policy"), day.manifest["extra"]["settings"]["safe"]
-    return [
-        *_feasibility(day, summary["infeasible_samples"]),
-        _totals(day, summary),
-        *_assumptions(day, feeder, summary),
-        *_flags(summary),
-        *(table_findings(day.horizons, safe) if needs_table(day.policies) else []),
-        *_other_solves(day.horizons),
-        *_audit(day),
-        _source(day),
-    ]
-
-
-def _feasibility(day: DayResult, infeasible: pd.Series) -> list[Finding]:
-    """The headline, which is about the tables if there are any; the run's problems; the other policies."""
-    samples = counted(day.summary["samples"].iloc[0], "sample")
-    tables = [name for name in day.policies if needs_table([name])]
-    first, *others = main = tables or [day.policies[-1] if day.policies[-1] in POLICIES else day.policies[0]]
-    sound = not infeasible[main].any()
-    if sound and tables:
-        text = f"The lookup tables keep all {samples} feasible, {listed([f'as {name}s' for name in tables])}."
-    else:
-        counts = [f"{counted(infeasible[first], 'is', 'are')} infeasible under the {first} policy"]
-        counts += [f"{infeasible[name]:,} under the {name} policy" for name in others]
-        text = f"Of {samples}, {listed(counts)}."
-    if not day.ok:
-        text += " The run is incomplete or failed a check."
-    found = [Finding("good" if sound and day.ok else "warn" if sound else "bad", text)]
-    found += [Finding("bad", problem) for problem in day.problems]
-    ways = {"forecast": "solving for the forecast alone", "perfect": "solving for each measured wind"}
-    rest = [
-        f"{ways.get(name, f'the policy {name}')} leaves {count:,} infeasible"
-        for name, count in infeasible.drop(main).items()
-    ]
-    return [*found, Finding("note", f"In comparison, {listed(rest)}.")] if rest else found
-
-
-def _totals(day: DayResult, summary: pd.DataFrame) -> Finding:
-    span = duration(summary["samples"].iloc[0] * day.manifest["study"]["day"]["sample_s"])
-    totals = [f"{name} {total:z,.2f}" for name, total in summary["total"].items()]
-    text = f"Totals over {span}: {listed(totals)}."
-    if tainted := list(summary.index[summary["includes_infeasible"]]):
-        those, include = ("That", "includes") if len(tainted) == 1 else ("Those", "include")
-        text += f" {those} of {listed(tainted)} {include} infeasible samples, and could not be earned."
-    return Finding("warn" if tainted else "note", f"{text} {perfect_words(day)}".strip())
-
-
-def _assumptions(day: DayResult, feeder: Feeder, summary: pd.DataFrame) -> list[Finding]:
-    """What the totals take for granted about demand and the tap."""
-    found, changes = [], summary["tap_changes"]
-    if feeder.demand_error:
-        text = f"Each bus's load may be {100 * feeder.demand_error:g}% off its forecast."
-        if "margin_cost" in day.horizons:
-            cost = day.horizons["margin_cost"].mean()
-            text += f" The margin for that costs the tables' rows {cost:z,.2f} an hour, on average."
-        elif needs_table(day.policies):
-            text += " Only safe tables allow for that, and these are not."
-        found.append(Finding("note", text))
-    elif not np.any(summary.get("demand_outside_samples", 0)):
-        found.append(Finding("note", "Demand is exactly as forecast; the key demand.error relaxes that."))
-    if tap_wears(feeder):
-        moves = listed([f"{count:,} under {name}" for name, count in changes.items()])
-        found.append(
-            Finding(
-                "note",
-                f"A step of the tap costs {feeder.tap_cost:g}, which the totals include. Changes: {moves}.",
-            )
-        )
-    elif changes.any():
-        text = f"The tap moves for free, up to {counted(changes.max(), 'time')}; see substation.tap_cost."
-        found.append(Finding("note", text))
-    return found
-
-
-def _flags(summary: pd.DataFrame) -> list[Finding]:
-    found = []
-    for flag, words in FLAG_WORDS.items():
-        if f"{flag}_samples" in summary and (counts := summary[f"{flag}_samples"]).any():
-            each = listed([f"{count:,} under {name}" for name, count in counts.items() if count])
-            text = f"Samples with {words}: {each if counts.nunique() > 1 else f'{counts.max():,}'}."
-            why = " The column note of samples.csv says why." if flag == "policy_failed" else ""
-            found.append(Finding("warn", text + why))
-    return found
-
-
-def _other_solves(horizons: pd.DataFrame) -> list[Finding]:
-    found, sums = [], horizons.filter(regex="^(held_|solves)").sum()
-    if "held_tables" in sums:
-        checked, rows = sums["held_rows_checked"], sums["held_rows"]
-        text = f"For held taps there are {counted(sums['held_tables'], 'more table')}."
-        text += f" Of their {counted(rows, 'row')}, {counted(checked, 'has', 'have')} a certificate."
-        found.append(Finding("good" if checked == rows else "warn", text))
-    if sums.get("solves_open"):
-        text = f"{sums['solves_open']:,} of the policies' {counted(sums['solves'], 'solve')} left a gap."
-        found.append(Finding("warn", text))
-    return found
-
-
-def table_findings(horizons: pd.DataFrame, safe: bool) -> list[Finding]:
-    """What horizons.csv says of the tables: their proofs, and their build times."""
-    words = {"optimal": "optimal", "infeasible": "infeasible"}
-    words |= {status: STANDINGS[status] for status in ("feasible", "relaxed", "unknown")}
-    counts = {phrase: int(horizons[f"rows_{status}"].sum()) for status, phrase in words.items()}
-    rows, checked = int(horizons["rows"].sum()), int(horizons["rows_checked"].sum())
-    tables = counted(len(horizons), "safe table" if safe else "table")
-    if counts["optimal"] == checked == rows:
-        proofs = Finding(
-            "good", f"All {rows:,} rows of {tables} are proved optimal, each with a certificate."
-        )
-    elif counts["relaxed"]:
-        text = (
-            "A relaxed row is the relaxation's own answer, with no claim of feasibility and no certificate."
-        )
-        proofs = Finding("warn", f"{tally(counts)} {text} The forecast and perfect policies are relaxed too.")
-    else:
-        text = f"{tally(counts)} {counted(checked, 'has', 'have')} a certificate"
-        rest = (
-            "." if checked == rows else f"; any claim of the other {rows - checked:,} is the solver's word."
-        )
-        proofs = Finding("warn", text + rest)
-    if safe:
-        text = "In a safe table, optimal and infeasible refer to controls that hold on the row's whole cell."
-        proofs = Finding(proofs.tone, f"{proofs.text} {text}")
-    late, deadline = int(horizons["late"].sum()), horizons["deadline_s"].iloc[0]
-    text = f"{counted(late, 'table')} missed" if late else "Every table met"
-    text += f" the deadline of {deadline:g} s; the slowest took {horizons['build_s'].max():.3g} s."
-    return [proofs, Finding("warn" if late else "good", text)]
-
-
-def _audit(day: DayResult) -> list[Finding]:
-    if day.audit is None:
-        return []
-    counts = Counter(day.audit["verdict"])
-    text = f"SCIP alone solved {counted(len(day.audit), 'row')} again. Verdicts:"
-    text += f" {listed([f'{verdict} {count}'.replace('_', ' ') for verdict, count in counts.items()])}."
-    return [Finding("bad" if counts["disagree"] else "good" if set(counts) == {"agree"} else "warn", text)]
-
-
-def _synthetic(day: DayResult) -> bool:
-    return day.manifest["extra"]["timeline"].get("source") == "synthetic"
-
-
-def _source(day: DayResult) -> Finding:
-    if _synthetic(day):
-        return Finding("note", f"Wind and demand are synthetic, from seed {day.manifest['seed']}.")
-    start = day.manifest["extra"]["start"]
-    return Finding("note", f"The inputs come from a series{f'; time 0 is {start}' if start else ''}.")
 
 
 def _summary(summary: pd.DataFrame, feeder: Feeder) -> Listing:
@@ -251,7 +90,7 @@ def _summary(summary: pd.DataFrame, feeder: Feeder) -> Listing:
     if feeder.weights != Weights():
         caption += " Each term of the objective carries the study's weight."
     if summary["includes_infeasible"].any():
-        caption += " * Includes infeasible samples, and could not be earned."
+        caption += f" {UNEARNED}"
     return Listing("summary", caption, columns, "summary.csv")
 
 

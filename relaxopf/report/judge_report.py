@@ -8,11 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from relaxopf.model.arrays import Floats
-from relaxopf.model.errors import InputError
-from relaxopf.report.columns import REPEAT
-from relaxopf.report.document import MONEY_RATE, Block, Chart, Column, Listing, Report, Section
-from relaxopf.report.judge_findings import (
+from relaxopf.findings.judge import (
     VERDICTS,
     Judged,
     broken_in_words,
@@ -20,19 +16,24 @@ from relaxopf.report.judge_findings import (
     worst_first,
     worst_of_each_kind,
 )
+from relaxopf.model.arrays import Floats
+from relaxopf.model.errors import InputError
+from relaxopf.report.columns import REPEAT
+from relaxopf.report.document import MONEY_RATE, Block, Chart, Column, Listing, Report, Section
 from relaxopf.report.style import BLUE, GREY, INK, LIMIT_LINE, ORANGE, PURPLE, RED, legend, new_figure
 from relaxopf.report.table_report import row_listings
+from relaxopf.results.status import ControlVerdict
 from relaxopf.results.store import read_table
 from relaxopf.results.table import Table
 from relaxopf.validation.judge.stored import read_judged
 from relaxopf.validation.judge.verdicts import JUDGED
 
 _LOOKS = {
-    "optimal": (BLUE, "o"),
-    "suboptimal": (ORANGE, "s"),
-    "feasible": (GREY, "^"),
-    "within_rounding": (PURPLE, "+"),
-    "infeasible": (RED, "x"),
+    ControlVerdict.OPTIMAL: (BLUE, "o"),
+    ControlVerdict.SUBOPTIMAL: (ORANGE, "s"),
+    ControlVerdict.FEASIBLE: (GREY, "^"),
+    ControlVerdict.WITHIN_ROUNDING: (PURPLE, "+"),
+    ControlVerdict.INFEASIBLE: (RED, "x"),
 }
 _WORST_LINES = 10
 _VECTOR_POINTS = 400
@@ -82,15 +83,15 @@ def _figure(lines: Judged, wind_mw: Floats, best: Table) -> Figure:
     }
     entries = {"the optimum": earned.plot(x, lines["best_objective"], marker="_", color=INK, **look)[0]}
     for verdict, (colour, marker) in _LOOKS.items():
-        if not (own := lines["verdict"] == verdict).any():
+        if not (shown := lines["verdict"] == verdict).any():
             continue
         style = look | {"color": colour, "marker": marker}
-        if verdict in ("within_rounding", "infeasible"):
-            foot = np.full(own.sum(), 0.025 if verdict == "infeasible" else 0.06)
-            dots = earned.plot(x[own], foot, transform=earned.get_xaxis_transform(), **style)
+        if verdict in (ControlVerdict.WITHIN_ROUNDING, ControlVerdict.INFEASIBLE):
+            foot = np.full(shown.sum(), 0.025 if verdict == ControlVerdict.INFEASIBLE else 0.06)
+            dots = earned.plot(x[shown], foot, transform=earned.get_xaxis_transform(), **style)
         else:
-            dots = earned.plot(x[own], lines["objective"][own], **style)
-            gaps.plot(x[own], 100 * lines["gap"][own], clip_on=False, **style)
+            dots = earned.plot(x[shown], lines["objective"][shown], **style)
+            gaps.plot(x[shown], 100 * lines["gap"][shown], clip_on=False, **style)
         entries[VERDICTS[verdict]] = dots[0]
     entries["target gap"] = gaps.axhline(100 * best.settings.gap, **LIMIT_LINE)
     earned.margins(y=0.14)

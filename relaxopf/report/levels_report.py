@@ -9,20 +9,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from relaxopf.findings.levels import level_findings
 from relaxopf.model.errors import InputError
 from relaxopf.report.columns import REPEAT, Columns, read_columns
-from relaxopf.report.document import (
-    MONEY_RATE,
-    Chart,
-    Column,
-    Finding,
-    Listing,
-    Report,
-    Section,
-    counted,
-    percent,
-)
+from relaxopf.report.document import MONEY_RATE, Chart, Column, Listing, Report, Section
 from relaxopf.report.style import INK, POLICY_COLOURS, RED, key, legend, new_figure, plain_numbers, span
+from relaxopf.results.store import read_feeder
 
 _MARKERS = {"factor": "o", "cap": "s"}
 _NUMBERS = (
@@ -52,34 +44,9 @@ def describe(folder: Path, manifest: dict[str, Any]) -> Report:
     caption = "What a table earns against its size. Perfect foresight solves again for each wind."
     listing = Listing("levels", "Each number of levels, under each policy.", columns, "levels.csv")
     section = Section("Yield", [Chart("yield", caption, _figure(lines)), listing])
-    return Report("Study of levels", _findings(lines, manifest["extra"].get("settings", {})), [section])
-
-
-def _findings(lines: Columns, settings: dict[str, Any]) -> list[Finding]:
-    most, infeasible = np.nanmax(lines["levels"]), lines["infeasible_samples"] > 0
-    finest = [np.flatnonzero((lines["policy"] == p) & (lines["levels"] == most))[0] for p in _MARKERS]
-    factor, cap = (
-        f"{percent(abs(share))} {'less' if share >= 0 else 'more'}" for share in lines["shortfall"][finest]
-    )
-    text = f"With {most:.0f} levels, the factor policy earns {factor} than perfect foresight,"
-    text += f" and the cap policy {cap}."
-    if infeasible[finest].any():
-        text += " That includes infeasible samples."
-    found = [Finding("warn" if infeasible.any() else "good", text)]
-    if infeasible.any():
-        text = f"{infeasible.sum()} of {len(infeasible)} means include infeasible samples, at worst"
-        text += f" {lines['infeasible_samples'].max():,.0f} of them. Such a mean could not be earned."
-        found.append(Finding("bad", text))
-    else:
-        found.append(Finding("good", "No sample is infeasible at any number of levels."))
-    if settings.get("method") == "relaxed":
-        found.append(
-            Finding("warn", "All controls, those of perfect foresight too, are the relaxation's own.")
-        )
-    if settings.get("safe"):
-        found.append(Finding("note", "The tables are safe ones; refined levels count among their rows."))
-    text = f"Every line uses the same {counted(int(lines['samples'][0]), 'wind')}, drawn from the forecast."
-    return [*found, Finding("note", f"{text} Winds that have no feasible control at all are left out.")]
+    drawn, settings = manifest["extra"].get("samples", 0), manifest["extra"].get("settings", {})
+    found = level_findings(lines, read_feeder(folder), drawn, settings.get("method"), settings.get("safe"))
+    return Report("Study of levels", list(found), [section])
 
 
 def _figure(lines: Columns) -> Figure:

@@ -18,10 +18,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from relaxopf.findings.stations import measured
 from relaxopf.model.arrays import Floats, Texts
 from relaxopf.model.scenarios import Levels
 from relaxopf.report.document import Chart
-from relaxopf.report.stations import measured
 from relaxopf.report.style import (
     BLUE,
     GREY,
@@ -71,7 +71,7 @@ def map_chart(name: str, caption: str, table: Table, fields: Sequence[Field]) ->
     groups = measured(feeder, feeder.groups)
     labels = station_labels(list(groups))
     levels = table.levels_mw and tuple(
-        np.sum([table.levels_mw[i] for i in own], axis=0) for own in groups.values()
+        np.sum([table.levels_mw[i] for i in group], axis=0) for group in groups.values()
     )
     if levels is None or len(levels) not in (2, 3):
         return Chart(

@@ -8,47 +8,28 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from relaxopf.findings.comparison import model_findings
+from relaxopf.findings.words import Finding
 from relaxopf.model.errors import InputError
 from relaxopf.report.columns import REPEAT, Columns, read_columns
-from relaxopf.report.document import (
-    MONEY_RATE,
-    Block,
-    Chart,
-    Column,
-    Finding,
-    Listing,
-    Section,
-    Tone,
-    counted,
-    listed,
-    percent,
-)
+from relaxopf.report.document import MONEY_RATE, Block, Chart, Column, Listing, Section
 from relaxopf.report.maps import Category, Verdicts, map_chart
 from relaxopf.report.style import BLUE, GREEN, GREY, ORANGE, PALE, PURPLE, RED, SKY, new_figure
 from relaxopf.report.table_report import wind_columns
-from relaxopf.results.duals import NOT_CHECKED
+from relaxopf.results.status import ModelVerdict
 from relaxopf.results.table import Table
 from relaxopf.validation.model_lines import model_summary
 
-VERDICTS = {
-    "tight": Category("tight", SKY),
-    "conservative": Category("conservative", GREEN, "v"),
-    "overstates": Category("overstates", ORANGE, "o"),
-    "breaks_limits": Category("breaks limits", RED, "x"),
-    "falsely_feasible": Category("falsely feasible", PURPLE, "+"),
-    "falsely_infeasible": Category("falsely infeasible", BLUE, "s"),
-    "false_bound": Category("false bound", "#F0E442", "*"),
-    "both_infeasible": Category("both infeasible", PALE, "_"),
-    "unknown": Category("undecided", GREY, "^"),
-}
-_FLAWS = {
-    "false_bound": "cuts off the optimum",
-    "falsely_feasible": "offers a control where none is feasible",
-    "falsely_infeasible": "has no solution where a control is feasible",
-    "breaks_limits": "breaks a limit",
-    "overstates": "promises too much",
-    "conservative": "is feasible but earns less than the optimum",
-    "unknown": "is undecided",
+VERDICTS: dict[str, Category] = {
+    ModelVerdict.TIGHT: Category("tight", SKY),
+    ModelVerdict.CONSERVATIVE: Category("conservative", GREEN, "v"),
+    ModelVerdict.OVERSTATES: Category("overstates", ORANGE, "o"),
+    ModelVerdict.BREAKS_LIMITS: Category("breaks limits", RED, "x"),
+    ModelVerdict.FALSELY_FEASIBLE: Category("falsely feasible", PURPLE, "+"),
+    ModelVerdict.FALSELY_INFEASIBLE: Category("falsely infeasible", BLUE, "s"),
+    ModelVerdict.FALSE_BOUND: Category("false bound", "#F0E442", "*"),
+    ModelVerdict.BOTH_INFEASIBLE: Category("both infeasible", PALE, "_"),
+    ModelVerdict.UNKNOWN: Category("undecided", GREY, "^"),
 }
 _WORDS = ("model", "verdict", "status", "proof")
 _NUMBERS = ("objective", "relaxation_gap", "yield_lost", "seconds")
@@ -61,9 +42,10 @@ def models_part(path: Path, exact: Table) -> tuple[list[Finding], Section]:
     if not names or list(lines["model"]) != names * count or not set(lines["verdict"]) <= set(VERDICTS):
         raise InputError("does not match the exact table", path, mend=REPEAT)
     by_model = {
-        name: {key: own[at :: len(names)] for key, own in lines.items()} for at, name in enumerate(names)
+        name: {key: column[at :: len(names)] for key, column in lines.items()}
+        for at, name in enumerate(names)
     }
-    summary = {key: np.array(own) for key, own in model_summary(lines).items()}
+    summary = {key: np.array(column) for key, column in model_summary(lines).items()}
     caption = (
         "The models against the exact table. A gap is the excess of a model's objective over the exact one, "
         "as a share of that or, if larger, of the price of 1 MW. Limits and yield are those of its control "
@@ -75,32 +57,8 @@ def models_part(path: Path, exact: Table) -> tuple[list[Finding], Section]:
         *_maps(exact, by_model),
         _each_row(exact, by_model),
     ]
-    return _findings(summary, by_model, count), Section("Models side by side", blocks)
-
-
-def _findings(summary: dict[str, Any], by_model: dict[str, Columns], count: int) -> list[Finding]:
-    misleading = summary["model"][summary["misleads"] > 0].tolist()
-    models, rows = counted(len(by_model), "model"), counted(count, "row")
-    if misleading:
-        verb = "misleads" if len(misleading) == 1 else "mislead"
-        found = [Finding("bad", f"Of {models}, {listed(misleading)} {verb} on some of the {rows}.")]
-    elif any("unknown" in lines["verdict"] for lines in by_model.values()):
-        found = [Finding("warn", f"Of {models}, none is shown to mislead on any of the {rows}.")]
-    else:
-        found = [Finding("good", f"Of {models}, none misleads on any of the {rows}.")]
-    for at, (name, lines) in enumerate(by_model.items()):
-        counts = {verdict: int((lines["verdict"] == verdict).sum()) for verdict in VERDICTS}
-        said = [f"is tight on {counted(counts['tight'], 'row')}"] if counts["tight"] else []
-        said += [f"{flaw} on {counted(counts[own], 'row')}" for own, flaw in _FLAWS.items() if counts[own]]
-        text = f"{name} {listed(said) or 'agrees that no row is feasible'}."
-        if abs(gap := summary["widest_gap"][at]) >= 1e-4:
-            text += f" Its objective is up to {percent(abs(gap))} too {'high' if gap > 0 else 'low'}."
-        if summary["bound"][at] == NOT_CHECKED:
-            text += " Its bound rests on your cuts, and is not checked."
-        doubts = counts["conservative"] + counts["unknown"]
-        tone: Tone = "bad" if summary["misleads"][at] else "warn" if doubts else "good"
-        found.append(Finding(tone, text))
-    return found
+    found = model_findings(summary, [of_model["verdict"] for of_model in by_model.values()])
+    return list(found), Section("Models side by side", blocks)
 
 
 def _summary_columns(summary: dict[str, Any]) -> list[Column]:
@@ -159,5 +117,5 @@ def _each_row(exact: Table, by_model: dict[str, Columns]) -> Listing:
     columns = [*wind_columns(exact), Column("Exact objective", exact.rows.objective, ".2f", MONEY_RATE)]
     for name, lines in by_model.items():
         columns.append(Column("Objective", lines["objective"], ".2f", MONEY_RATE, group=name))
-        columns.append(Column("Verdict", [VERDICTS[own].label for own in lines["verdict"]], group=name))
+        columns.append(Column("Verdict", [VERDICTS[word].label for word in lines["verdict"]], group=name))
     return Listing("models-by-row", "Each model, row by row.", columns, "models.csv", folded=True)

@@ -9,21 +9,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from relaxopf.findings.opf import opf_findings
+from relaxopf.findings.words import Finding, counted
 from relaxopf.report.columns import Columns, read_columns
-from relaxopf.report.document import (
-    MONEY_RATE,
-    Chart,
-    Column,
-    Finding,
-    Listing,
-    Report,
-    Section,
-    counted,
-    percent,
-    rounded_up,
-)
+from relaxopf.report.document import MONEY_RATE, Chart, Column, Listing, Report, Section
 from relaxopf.report.style import BLUE, LIMIT_LINE, key, legend, new_figure, span
 from relaxopf.results.files import read_json, reading
+from relaxopf.results.status import Proof
 
 _BINDING = 1e-5  # as a share of a rating, or in per unit or degrees
 _PRICE = "currency/MWh"
@@ -43,7 +35,7 @@ _BRANCHES = (
 def describe(folder: Path, manifest: dict[str, Any]) -> Report:
     result = read_json(folder / "result.json")
     with reading(folder / "result.json"):
-        findings, sections = opf_findings(result), [Section("Result", [_figures(result)])]
+        findings, sections = list(opf_findings(result)), [Section("Result", [_figures(result)])]
     if result["cost"] is not None:
         buses = read_columns(folder / "buses.csv", ["bus"], _BUSES)
         generators = read_columns(folder / "generators.csv", ["generator", "bus"], _GENERATORS)
@@ -54,30 +46,6 @@ def describe(folder: Path, manifest: dict[str, Any]) -> Report:
         sections.append(Section("Dispatch", [chart, *_listings(buses, generators, branches)]))
     findings += [Finding("note", f"On reading: {note}.") for note in manifest["extra"].get("notes", [])]
     return Report("Optimal power flow", findings, [*sections, _inputs(manifest, result)])
-
-
-def opf_findings(result: dict[str, Any]) -> list[Finding]:
-    status, proof = result["status"], result["proof"]
-    if status == "infeasible":
-        found = [Finding("bad", "No dispatch holds every limit.")]
-    elif status == "unknown":
-        found = [Finding("bad", "No dispatch was found, and no proof that there is none.")]
-    else:
-        text = f"The dispatch holds every limit and costs {result['cost']:,.7g} an hour."
-        if status == "optimal":
-            text += f" It is globally optimal within a gap of {result['target_gap']:g}."
-        elif result["gap"] is not None:
-            text += f" The optimum is at most {percent(rounded_up(result['gap']))} lower."
-        found = [Finding("good" if status == "optimal" else "warn", text)]
-    claim = "That" if status == "infeasible" else "The bound"
-    if proof == "checked":
-        text = f"{claim} follows from a dual vector of {result['bound_from']}, which relaxopf verify checks."
-        found.append(Finding("good", text))
-    elif proof == "solver":
-        found.append(Finding("warn", f"{claim} rests on SCIP's word, and cannot be checked."))
-    if result["contradiction"]:
-        found.append(Finding("bad", "A bound was above the cost of this dispatch, and was set aside."))
-    return found + ([Finding("warn", f"{result['note']}.")] if result["note"] else [])
 
 
 def _figures(result: dict[str, Any]) -> Listing:
@@ -91,7 +59,7 @@ def _figures(result: dict[str, Any]) -> Listing:
         Column("Gap", 100 * number("gap"), ".4f", "%"),
         *(
             [Column("Checked bound", number("checked_bound"), ",.8g", MONEY_RATE)]
-            * (result["proof"] == "solver")
+            * (result["proof"] == Proof.SOLVER)
         ),
         Column("Residual", number("residual_pu"), ".1e", "pu"),
         Column("Status", [result["status"]]),

@@ -8,11 +8,12 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from relaxopf.findings.day import horizons_finding
+from relaxopf.findings.judge import Judged, share, tally
+from relaxopf.findings.table import status_finding
+from relaxopf.findings.words import Finding, counted, duration, listed, percent
 from relaxopf.model.arrays import join
-from relaxopf.report.day_report import table_findings
-from relaxopf.report.document import Finding, counted, duration, listed, percent
-from relaxopf.report.findings import row_tally, tally
-from relaxopf.report.judge_findings import VERDICTS, Judged, share
+from relaxopf.results.status import Proof
 from relaxopf.validation.judge.stored import read_judged
 from relaxopf.validation.judge.verdicts import JUDGED
 from relaxopf.validation.reproduction import (
@@ -31,7 +32,8 @@ _STAND_IN = (
 
 
 def findings(result: Reproduction) -> list[Finding]:
-    lines, ours = result.tables, row_tally(join([table.rows for table in result.our_tables.values()]))
+    lines, tables = result.tables, list(result.our_tables.values())
+    ours = status_finding(join([table.rows for table in tables]), tables[0].settings)
     same = same_tap(lines)
     p, q = (lines[f"difference_{name}"].abs().max() for name in ("slack_p_mw", "slack_q_mvar"))
     text = f"On a stand-in feeder, {same.sum()} of the paper's {len(lines)} rows get the same slack voltage."
@@ -46,9 +48,9 @@ def findings(result: Reproduction) -> list[Finding]:
     found.append(Finding(ours.tone, f"Tables 2 to 5, by the method {method}: {ours.text}"))
     found += [*_departures(lines), *_published(result), *_days(result)]
     horizons = pd.concat([day.horizons for day in result.days.values()])
-    proofs, builds = table_findings(horizons, safe=False)
-    text = f"The days, by the method {result.manifest['extra']['day_method']}: {proofs.text}"
-    return [*found, Finding(proofs.tone, text), builds]
+    days = horizons_finding(horizons, sum(day.summary["samples"][0] for day in result.days.values()), False)
+    text = f"The days, by the method {result.manifest['extra']['day_method']}: {days.text}"
+    return [*found, Finding(days.tone, text)]
 
 
 def judged_cases(result: Reproduction) -> dict[int, Judged]:
@@ -63,9 +65,9 @@ def _published(result: Reproduction) -> list[Finding]:
     lines = {name: np.concatenate([case[name] for case in cases]) for name in cases[0]}
     counts, known = Counter(lines["verdict"]), np.isfinite(lines["gap"])
     text = "The paper's own controls, judged on the stand-in at their printed winds: "
-    text += tally({words: counts[name] for name, words in VERDICTS.items()}, "control")
+    text += tally(counts)
     if known.any():
-        gap = "proved gap" if (lines["proof"][known] == "checked").all() else "gap, on the solver's word,"
+        gap = "proved gap" if (lines["proof"][known] == Proof.CHECKED).all() else "gap, on the solver's word,"
         text += f" The largest {gap} of a feasible one is {share(lines['gap'][known].max())}."
     text += " That measures the printed decimals and the stand-in as much as the paper's solver."
     return [Finding("note", text)]

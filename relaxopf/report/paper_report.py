@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from relaxopf.findings.judge import VERDICTS, Judged, broken_in_words, worst_of_each_kind
 from relaxopf.report.day_figures import inputs_figure
 from relaxopf.report.document import Block, Chart, Column, Listing, Report, Section
-from relaxopf.report.judge_findings import VERDICTS, Judged, broken_in_words, worst_of_each_kind
 from relaxopf.report.paper_figures import case_figure, differences_figure, levels_figure
 from relaxopf.report.paper_findings import findings, judged_cases, our_span, same_tap
 from relaxopf.report.traces import read_traces

@@ -6,10 +6,11 @@ from pathlib import PurePath
 from typing import Any
 
 from relaxopf.data import FEEDER
+from relaxopf.findings.words import counted, percent
 from relaxopf.model.controls import Terms
 from relaxopf.model.lines import topology
 from relaxopf.model.problem import Feeder, Weights
-from relaxopf.report.document import Block, Column, Listing, Section, counted, percent
+from relaxopf.report.document import Block, Column, Listing, Section
 from relaxopf.report.style import station_labels
 
 
@@ -36,7 +37,7 @@ def provenance(manifest: dict[str, Any], feeder: Feeder) -> Section:
         Column("Bus", feeder.network.buses.id[list(feeder.station_buses)]),
         Column("Rating", feeder.rated_mw, ".6g", "MW"),
     ]
-    if any(terms := [_terms(own) for own in feeder.station_terms]):
+    if any(terms := [_terms(station) for station in feeder.station_terms]):
         stations.append(Column("Terms", terms, prose=True))
     record = [Column("Item", list(facts)), Column("Value", list(facts.values()), prose=True)]
     blocks: list[Block] = [

@@ -8,45 +8,36 @@ from typing import Any
 
 import numpy as np
 
-from relaxopf.model.arrays import Floats
+from relaxopf.findings.stations import MOST_SHOWN, measured, parts, reactive_mvar, row_in_words
+from relaxopf.findings.table import table_findings
+from relaxopf.findings.words import Finding, counted, listed
+from relaxopf.model.arrays import Floats, Texts
 from relaxopf.model.operation import operate
 from relaxopf.model.problem import Feeder
-from relaxopf.report.document import (
-    MONEY_RATE,
-    Block,
-    Chart,
-    Column,
-    Finding,
-    Listing,
-    Report,
-    Section,
-    counted,
-    listed,
-)
+from relaxopf.report.document import MONEY_RATE, Block, Chart, Column, Listing, Report, Section
 from relaxopf.report.feeder_figures import NOISE_PU, Profile, feeder_figure, profile_figure, stations_figure
-from relaxopf.report.findings import STANDINGS, standings, table_findings
 from relaxopf.report.maps import Category, Field, Quantity, Verdicts, map_chart
-from relaxopf.report.stations import MOST_SHOWN, measured, parts, reactive_mvar, winds_in_words
 from relaxopf.report.style import BLUE, GREY, ORANGE, PALE, PURPLE, RED, SKY, station_labels
+from relaxopf.results.status import CellVerdict, Proof, Status
 from relaxopf.results.store import read_table
-from relaxopf.results.table import Table
+from relaxopf.results.table import Rows, Table
 from relaxopf.results.witness import demand_in_words
 
 _BATCH_ROWS = 256
 _MAPPED_STATIONS = 3  # with more, only their total injection is drawn
-_STANDINGS = {
-    "optimal checked": Category("proved optimal", SKY),
-    "optimal solver": Category("optimal, solver's word", BLUE, "s"),
-    "feasible": Category("gap open", ORANGE, "o"),
-    "infeasible checked": Category("proved infeasible", PALE, "_"),
-    "infeasible solver": Category("infeasible, solver's word", GREY, "+"),
-    "relaxed": Category("relaxed", PURPLE, "d"),
-    "unknown": Category("no answer", RED, "^"),
+_STATUSES = {  # an answer without a certificate has the key with ``Proof.SOLVER``
+    Status.OPTIMAL: Category("proved optimal", SKY),
+    f"{Status.OPTIMAL} {Proof.SOLVER}": Category("optimal, solver's word", BLUE, "s"),
+    Status.FEASIBLE: Category("gap open", ORANGE, "o"),
+    Status.INFEASIBLE: Category("proved infeasible", PALE, "_"),
+    f"{Status.INFEASIBLE} {Proof.SOLVER}": Category("infeasible, solver's word", GREY, "+"),
+    Status.RELAXED: Category("relaxed", PURPLE, "d"),
+    Status.UNKNOWN: Category("no answer", RED, "^"),
 }
 _CELLS = {
-    "safe": Category("proved safe", SKY),
-    "unsafe": Category("unsafe", RED, "x"),
-    "unknown": Category("undecided", ORANGE, "o"),
+    CellVerdict.SAFE: Category("proved safe", SKY),
+    CellVerdict.UNSAFE: Category("unsafe", RED, "x"),
+    CellVerdict.UNKNOWN: Category("undecided", ORANGE, "o"),
     "": Category("no control", PALE, "_"),
 }
 
@@ -69,22 +60,12 @@ def describe_table(table: Table) -> Report:
     if replay.breaking:
         text = f"The control breaks a limit in the AC power flow in {counted(replay.breaking, 'row')}."
         verdict.insert(1, Finding("bad", text))
-        if "relaxed" not in table.rows.status:
+        if Status.RELAXED not in table.rows.status:
             verdict.insert(
                 0, Finding("bad", "The stored rows contradict the power flow. Run relaxopf verify.")
             )
     if count == 1 and table.rows.has_control[0]:
         verdict.insert(1, Finding("note", _control_in_words(table)))
-    if table.forecast is not None and table.levels_mw is not None:
-        feeder = table.problem.feeder
-        sizes = [len(table.levels_mw[own[0]]) for own in measured(feeder, feeder.groups).values()]
-        if max(sizes, default=0) > table.forecast.levels:
-            text = f"The {table.forecast.levels} levels were refined to {listed(list(map(str, sizes)))}"
-            verdict.append(Finding("note", f"{text}, where no single control served a cell."))
-    cells = () if table.safety is None else (table.safety.factor, table.safety.cap)
-    if unsafe := np.any([policy.verdict == "unsafe" for policy in cells], axis=0).sum():
-        text = f"{counted(unsafe, 'control is', 'controls are')} unsafe at lower winds in the same cell."
-        verdict[0] = Finding("warn", f"{verdict[0].text} {text}")
 
     sections = [Section("Voltages", _voltages(table, replay)), Section("Rows", row_listings(table))]
     if table.problem.feeder.controls.stations > MOST_SHOWN and table.rows.has_control.any():
@@ -107,12 +88,6 @@ def row_voltages(table: Table, row: int) -> Floats:
     return np.abs(state.voltage_pu[0])
 
 
-def row_in_words(table: Table, row: int) -> str:
-    feeder = table.problem.feeder
-    wind = "" if feeder.controls.firm.all() else f" (wind {winds_in_words(feeder, table.rows.wind_mw[row])})"
-    return f"row {row + 1}{wind}"
-
-
 def control_maps(table: Table) -> list[Block]:
     rows, feeder = table.rows, table.problem.feeder
     if not rows.has_control.any():
@@ -120,25 +95,30 @@ def control_maps(table: Table) -> list[Block]:
     control, shown = table.control, parts(feeder, _MAPPED_STATIONS)
     labelled = dict(zip(station_labels(list(shown)), shown.values(), strict=True)) if len(shown) > 1 else {}
     fields: list[Field] = []
-    for label, own in {**labelled, "Total": list(range(feeder.controls.stations))}.items():
-        fields.append(Quantity(f"{label} injection", "MW", control[:, own].sum(axis=1)))
-    for label, own in (labelled or {"Total": list(range(feeder.controls.stations))}).items():
-        if (q_mvar := reactive_mvar(feeder, rows.q_mvar, own)) is not None:
+    for label, group in {**labelled, "Total": list(range(feeder.controls.stations))}.items():
+        fields.append(Quantity(f"{label} injection", "MW", control[:, group].sum(axis=1)))
+    for label, group in (labelled or {"Total": list(range(feeder.controls.stations))}).items():
+        if (q_mvar := reactive_mvar(feeder, rows.q_mvar, group)) is not None:
             fields.append(Quantity(f"{label} reactive", "Mvar", q_mvar))
     if len(feeder.taps_pu) > 1:
         fields.append(Quantity("Slack voltage", "pu", rows.slack_voltage_pu, 0.01, feeder.taps_pu))
     fields.append(Quantity("Objective", MONEY_RATE, rows.objective, 0.01))
     if len(measured(feeder, feeder.groups)) != 3:
         fields.append(Quantity("Loss", "kW", 1000 * rows.loss_mw, 0.01))
-    whose = "The relaxation's controls, and what it claims for them." if "relaxed" in rows.status else ""
+    whose = "The relaxation's controls, and what it claims for them." if Status.RELAXED in rows.status else ""
     return [map_chart("controls", whose or "The table's controls, and their results.", table, fields)]
+
+
+def _status_keys(rows: Rows) -> Texts:
+    unproved = np.isin(rows.status, (Status.OPTIMAL, Status.INFEASIBLE)) & (rows.proof != Proof.CHECKED)
+    return np.where(unproved, rows.status + f" {Proof.SOLVER}", rows.status)
 
 
 def _proof_maps(table: Table) -> list[Block]:
     rows, safety = table.rows, table.safety
-    fields: list[Field] = [Verdicts("Status", standings(rows), _STANDINGS)]
+    fields: list[Field] = [Verdicts("Status", _status_keys(rows), _STATUSES)]
     caption = "What is known of each row."
-    if np.isfinite(rows.gap).any() and "relaxed" not in rows.status:
+    if np.isfinite(rows.gap).any() and Status.RELAXED not in rows.status:
         fields.append(Quantity("Gap to the bound", "relative", rows.gap, table.settings.gap))
         caption += " The gap is the most that a better control could gain."
     charts: list[Block] = [map_chart("proofs", caption, table, fields)]
@@ -156,9 +136,9 @@ def _proof_maps(table: Table) -> list[Block]:
 def _replay(table: Table) -> _Replay:
     rows, breaking = table.rows, 0
     lowest = highest = np.full(table.problem.feeder.network.size, np.nan)
-    served, injection = np.flatnonzero(rows.has_control), table.control
-    for start in range(0, len(served), _BATCH_ROWS):
-        batch = served[start : start + _BATCH_ROWS]
+    with_control, injection = np.flatnonzero(rows.has_control), table.control
+    for start in range(0, len(with_control), _BATCH_ROWS):
+        batch = with_control[start : start + _BATCH_ROWS]
         state = operate(table.problem, injection[batch], rows.slack_voltage_pu[batch])
         magnitude = np.abs(state.voltage_pu)
         lowest, highest = np.fmin.reduce([lowest, *magnitude]), np.fmax.reduce([highest, *magnitude])
@@ -189,10 +169,12 @@ def _voltages(table: Table, replay: _Replay) -> list[Block]:
 
 def _control_in_words(table: Table) -> str:
     rows, feeder, clauses = table.rows, table.problem.feeder, []
-    for name, own in parts(feeder).items():
-        q_mvar = reactive_mvar(feeder, rows.q_mvar, own)
-        verb = "inject" if name == "all stations" and len(own) > 1 else "injects"
-        clause = f"{name} {verb} {table.control[0, own].sum():z.4g} of {rows.wind_mw[0, own].sum():.4g} MW"
+    for name, group in parts(feeder).items():
+        q_mvar = reactive_mvar(feeder, rows.q_mvar, group)
+        verb = "inject" if name == "all stations" and len(group) > 1 else "injects"
+        clause = (
+            f"{name} {verb} {table.control[0, group].sum():z.4g} of {rows.wind_mw[0, group].sum():.4g} MW"
+        )
         clauses.append(clause if q_mvar is None else f"{clause} with {q_mvar[0]:z.4g} Mvar")
     setting = f"With the slack at {rows.slack_voltage_pu[0]:g} pu"
     return f"{setting}, {listed(clauses)}. The objective is {rows.objective[0]:,.2f} an hour."
@@ -235,17 +217,17 @@ def wind_columns(table: Table, index: Any = slice(None)) -> list[Column]:
 
 def _wind_like(title: str, feeder: Feeder, wind_mw: Floats) -> list[Column]:
     shown = measured(feeder, parts(feeder)).items()
-    return [Column(f"{title} {name}", wind_mw[:, own].sum(axis=1), ".3f", "MW") for name, own in shown]
+    return [Column(f"{title} {name}", wind_mw[:, group].sum(axis=1), ".3f", "MW") for name, group in shown]
 
 
 def _control_columns(table: Table) -> list[Column]:
     feeder, rows, active, reactive = table.problem.feeder, table.rows, [], []
-    for name, own in parts(feeder).items():
-        if len(own) == 1 and not feeder.controls.firm[own[0]]:
-            active.append(Column(f"Factor {name}", rows.beta[:, own[0]], ".3f"))
+    for name, group in parts(feeder).items():
+        if len(group) == 1 and not feeder.controls.firm[group[0]]:
+            active.append(Column(f"Factor {name}", rows.beta[:, group[0]], ".3f"))
         else:
-            active.append(Column(f"Injection {name}", table.control[:, own].sum(axis=1), ".3f", "MW"))
-        if (q_mvar := reactive_mvar(feeder, rows.q_mvar, own)) is not None:
+            active.append(Column(f"Injection {name}", table.control[:, group].sum(axis=1), ".3f", "MW"))
+        if (q_mvar := reactive_mvar(feeder, rows.q_mvar, group)) is not None:
             reactive.append(Column(f"Q {name}", q_mvar, ".3f", "Mvar"))
     positions = [Column("Tap", table.columns()["tap_position"], ".0f")] if feeder.tap_positions else []
     return active + reactive + positions
@@ -273,8 +255,8 @@ def row_listings(table: Table) -> list[Block]:
     caption = f"The table: {counted(len(rows.status), 'row')}."
     listings: list[Block] = [Listing("rows", caption, columns, "table.csv", folded=len(rows.status) > 64)]
     if len(noted := np.flatnonzero(rows.note != "")):
-        standing = [STANDINGS[name] for name in standings(rows)[noted]]
-        columns = [*wind_columns(table, noted), Column("Status", standing)]
+        labels = [_STATUSES[key].label for key in _status_keys(rows)[noted]]
+        columns = [*wind_columns(table, noted), Column("Status", labels)]
         columns.append(Column("Note", rows.note[noted], prose=True))
         caption = f"Notes on {counted(len(noted), 'row')}."
         listings.append(Listing("notes", caption, columns, "table.csv", folded=len(noted) > 12))
@@ -286,7 +268,7 @@ def _witnesses(table: Table) -> list[Block]:
     if table.safety is None:
         return listings
     for policy, cells in (("factor", table.safety.factor), ("cap", table.safety.cap)):
-        if len(at := np.flatnonzero(cells.verdict == "unsafe")):
+        if len(at := np.flatnonzero(cells.verdict == CellVerdict.UNSAFE)):
             columns = wind_columns(table, at)
             columns += _wind_like("Witness", table.problem.feeder, cells.witness_mw[at])
             if table.problem.feeder.demand_error:

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from relaxopf.findings.stations import measured, parts
+from relaxopf.findings.words import duration
 from relaxopf.model.arrays import Floats
 from relaxopf.model.errors import InputError
 from relaxopf.model.problem import Feeder
-from relaxopf.report.document import duration
 from relaxopf.report.feeder_figures import voltage_limits
-from relaxopf.report.stations import measured, parts
 from relaxopf.results.readings import is_missing, measured_names
 from relaxopf.validation.day.result import DayResult
 from relaxopf.validation.day.samples import control_names
@@ -63,7 +63,7 @@ def read_traces(day: DayResult, feeder: Feeder, most_steps: int) -> Traces:
     sums, readings = _sums(feeder), [f"measured_{name}_mw" for name in names]
     plain = [*_PLAIN, *([*readings, *(f"beta_{name}" for name in names)] if len(names) <= _PANELS else [])]
     read, kept = (
-        list(dict.fromkeys([*plain, *(name for own in sums.values() for name in own)])),
+        list(dict.fromkeys([*plain, *(name for summed in sums.values() for name in summed)])),
         [*plain, *sums],
     )
 
@@ -74,7 +74,7 @@ def read_traces(day: DayResult, feeder: Feeder, most_steps: int) -> Traces:
     for chunk in _chunks(day.folder / "samples.csv", ["horizon", "sample", "time_s", *read], ["policy"]):
         raw = chunk[readings]
         chunk[readings] = raw.mask(is_missing(raw.to_numpy(), feeder.rated_mw[~feeder.controls.firm]))
-        totals = [chunk[own].to_numpy().sum(axis=1) for own in sums.values()]
+        totals = [chunk[summed].to_numpy().sum(axis=1) for summed in sums.values()]
         values = np.column_stack([chunk[plain].to_numpy(), *totals])
         slot = np.round((chunk["time_s"].to_numpy() - starts.min()) / sample_s).astype(int)
         policy = pd.Index(policies).get_indexer(chunk["policy"])

@@ -24,11 +24,11 @@ def table():
 
 def test_a_table_shows_its_verdict_and_its_names_stay_text(table):
     html = table._repr_html_()
-    assert "All 9 rows are proved optimal" in html and "&lt;script&gt;" in html and HOSTILE not in html
+    assert "All 9 rows are globally optimal" in html and "&lt;script&gt;" in html and HOSTILE not in html
 
 
 def test_the_other_results_show_their_headline():
-    assert "A day of 1 horizon" in relaxopf.read_day(STORED / "day")._repr_html_()
+    assert "<li>1 horizon, " in relaxopf.read_day(STORED / "day")._repr_html_()
     assert "The slack supplies" in relaxopf.power_flow("feeder41")._repr_html_()
     assert "of 9 rows" in relaxopf.compare(STORED / "study.toml", method="auto")._repr_html_()
 

@@ -84,7 +84,7 @@ def test_an_infeasible_case_gets_a_checked_proof(tmp_path, tables):
     assert (result.status, result.proof, result.problems) == ("infeasible", "checked", ())
     assert np.isnan([result.cost, result.bound, result.gap]).all() and result.buses.empty
     assert relaxopf.verify(tmp_path / "out").checked == 1
-    assert "No dispatch holds" in relaxopf.write_report(tmp_path / "out", exports=False).read_text()
+    assert "The case is infeasible." in relaxopf.write_report(tmp_path / "out", exports=False).read_text()
 
 
 def test_scip_closes_the_gap_that_the_relaxation_leaves(tmp_path):
@@ -92,7 +92,7 @@ def test_scip_closes_the_gap_that_the_relaxation_leaves(tmp_path):
     relaxed, exact = relaxopf.opf(path), relaxopf.opf(path, method="exact", out=tmp_path / "out")
     assert (relaxed.status, exact.status, exact.proof) == ("feasible", "optimal", "solver")
     assert relaxed.bound == exact.summary["checked_bound"] < exact.bound <= exact.cost <= relaxed.cost
-    assert exact.ok and "rests on SCIP" in exact._repr_html_() and "gen 3" in exact._repr_html_()
+    assert exact.ok and "The solver is SCIP" in exact._repr_html_() and "gen 3" in exact._repr_html_()
     assert exact.summary["warm_start"] == "accepted"
     verified = relaxopf.verify(tmp_path / "out")
     assert verified.ok and (verified.checked, verified.unchecked) == (0, 1)

@@ -16,11 +16,11 @@ from relaxopf.exact.publish import publish
 from relaxopf.exact.solution import unproved
 from relaxopf.exact.table import build_table, solve_rows
 from relaxopf.exact.tree.search import search
+from relaxopf.findings.table import table_findings
 from relaxopf.model.deadline import NEVER, TIME_LIMIT, Deadline
 from relaxopf.model.scenarios import Forecast
 from relaxopf.proof import safety
 from relaxopf.relaxations import conic, soc
-from relaxopf.report.findings import table_findings
 from relaxopf.results.table import Settings
 from relaxopf.validation.checker.kinds import verify
 from relaxopf.workers.local import run_until

@@ -4,17 +4,19 @@ import json
 import subprocess
 import sys
 from dataclasses import replace
+from pkgutil import iter_modules
 
 import matplotlib
 import numpy as np
 import pytest
 from reports import AUTO, Page, blocks, opened, study, table_folder, table_of, words
 
+from relaxopf import findings
 from relaxopf.exact.table import solve_rows
+from relaxopf.findings.table import table_findings
 from relaxopf.model.arrays import texts
 from relaxopf.model.errors import InputError
 from relaxopf.report import compare_report, levels_report, table_report, write_report
-from relaxopf.report.findings import table_findings
 from relaxopf.results.files import csv_text, read_csv_columns
 from relaxopf.results.manifest import read_manifest
 from relaxopf.results.store import write_table
@@ -23,6 +25,7 @@ from relaxopf.validation.compare import compare_tables
 
 ODD = ("<b>x</b> $a_b%$", "=1+1 Ветер")
 RELAXED = Settings("relaxed")
+BACKED = "backed by a certificate that `relaxopf verify` checks."
 NO_EXPORT = {"rating_mva": 20, "reverse_p": 0, "reverse_q": 0, "voltage_pu": 1.0}
 
 
@@ -75,7 +78,7 @@ def test_odd_names_stay_text_everywhere(exported):
 def test_a_comparison_shows_the_claim_against_the_real_voltages(exported):
     """Independent solvers give 1437.488 for this row, and 1578.013 for its relaxation."""
     report = described(compare_report, exported[0])
-    assert report.verdict[0].text == "The relaxation misleads on 1 of 4 rows."
+    assert report.verdict[0].text == "The relaxation misleads in 1 of 4 rows."
     assert "row 1 (wind 10 and 10 MW) it promises 1,578.01 an hour against 1,437.49" in words(report.verdict)
     lines = blocks(report)["voltage-profile"].figure.axes[0].lines
     peaks = {line.get_marker(): np.nanmax(line.get_ydata()) for line in lines}
@@ -85,34 +88,43 @@ def test_a_comparison_shows_the_claim_against_the_real_voltages(exported):
 
 def test_a_relaxed_table_claims_no_optimum_and_counts_its_violations(exported):
     page = Page(write_report(exported[0] / "relaxed"))
-    assert "All 4 rows are relaxed." in page and "breaks a limit in the AC power flow in 1 row" in page
-    assert "proved optimal" not in page
+    assert "All 4 rows are relaxed, with no claim that the control is feasible." in page
+    assert "breaks a limit in the AC power flow in 1 row" in page
+    assert "proved optimal" not in page and "globally optimal" not in page
     assert not (exported[0] / "relaxed/figures").exists()
 
 
 def test_no_feasible_control_at_all(tmp_path):
     """At light load the lines' charging must flow upstream, which is forbidden."""
     folder = comparison(tmp_path, study(levels=2, load_scale=0.05, substation=NO_EXPORT))
-    assert "On 4 rows it offers a control, but no feasible one exists." in words(
+    assert "In 4 rows it gives a control where none is feasible." in words(
         described(compare_report, folder).verdict
     )
     report = described(table_report, folder)
-    assert (report.verdict[0].tone, report.verdict[0].text) == ("bad", "All 4 rows are proved infeasible.")
+    assert (report.verdict[0].tone, report.verdict[0].text) == (
+        "bad",
+        f"All 4 rows are infeasible. Each is {BACKED}",
+    )
     assert "reverse_q at bus 1 is missed" in words(report.verdict)
     assert "controls" not in blocks(report) and "no row has a control" in blocks(report)["feeder"].caption
 
 
 def test_only_a_certificate_counts_as_proved(table):
-    assert table_findings(table)[0].text == "All 9 rows are proved optimal."
+    assert (
+        table_findings(table)[0].text
+        == f"All 9 rows are globally optimal within a gap of 1e-05. Each is {BACKED}"
+    )
     status = texts(["optimal"] * 5 + ["feasible", "infeasible", "infeasible", "unknown"])
     proof = texts(["checked"] * 3 + ["solver"] * 2 + ["checked", "checked", "solver", "none"])
-    found = table_findings(replace(table, rows=replace(table.rows, status=status, proof=proof), safety=None))
+    rows = replace(table.rows, status=status, proof=proof, gap=np.r_[np.zeros(5), 0.25, [np.nan] * 3])
+    found = table_findings(replace(table, rows=rows, safety=None))
     assert found[0].tone == "bad"
     assert found[0].text == (
-        "Of 9 rows, 3 are proved optimal, 2 are optimal on the solver's word, 1 is feasible with an open "
-        "gap, 1 is proved infeasible, 1 is infeasible on the solver's word and 1 is without an answer."
+        "5 of 9 rows are globally optimal within a gap of 1e-05; 1 of 9 rows is feasible but not shown to be "
+        "optimal (gap up to 0.25); 2 of 9 rows are infeasible; 1 of 9 rows is without an answer. "
+        f"5 of 9 rows are {BACKED} 3 of 9 rows are backed only by the solver's word."
     )
-    assert "3 rows rest on the solver's word" in words(found)
+    assert "There is no certificate for 2 optimal rows and 1 infeasible row." in words(found)
 
 
 def test_an_unsafe_cell_reaches_the_headline(table, tmp_path):
@@ -121,10 +133,8 @@ def test_an_unsafe_cell_reaches_the_headline(table, tmp_path):
     write_table(replace(table, safety=replace(table.safety, cap=cells)), opened(tmp_path, "table", study()))
     report = described(table_report, tmp_path)
     assert report.verdict[0].tone == "warn" and "1 control is unsafe" in report.verdict[0].text
-    assert "Under the factor policy, all 9 cells are proved safe." in words(report.verdict)
-    assert "probability 25%. A wind of about 6 and 6 MW selects row 1, and then it fails" in words(
-        report.verdict
-    )
+    assert "Cells under factor: 9 safe, 0 unsafe." in words(report.verdict)
+    assert "probability 0.25. Row 1 near 6, 6 MW: it fails." in words(report.verdict)
     assert blocks(report)["unsafe-cap"].length == 1
 
 
@@ -141,7 +151,7 @@ def test_a_safe_table_says_what_its_optimum_is_and_what_safety_costs(table):
     )
     text = words(table_findings(safe))
     assert "no control that holds on the row's whole cell earns more" in text
-    assert "Safety costs 2 an hour" in text and "at most 8." in text
+    assert "Safety costs 2 an hour" in text and "most in row 1, by 8." in text
 
 
 @pytest.mark.parametrize("stations", [1, 4])
@@ -156,7 +166,7 @@ def test_one_solved_row_is_told_in_words(tmp_path):
     case = study()
     write_table(solve_rows(case.problem, np.array([[3.0, 2.0]]), AUTO), opened(tmp_path, "solve", case))
     path = write_report(tmp_path)
-    assert "The row is proved optimal." in Page(path)
+    assert f"The result is globally optimal within a gap of 1e-05. It is {BACKED}" in Page(path)
     assert "a injects 3 of 3 MW and b injects 2 of 2 MW" in Page(path)
     first = path.read_bytes()
     assert write_report(tmp_path).read_bytes() == first
@@ -168,7 +178,7 @@ def test_a_study_of_levels_marks_means_that_cannot_be_earned(tmp_path):
         "3,9,factor,50,0,1,80,0.2\n3,9,cap,50,4,1,101,-0.01\n,,perfect,50,0,1,100,0\n"
     )
     text = words(described(levels_report, tmp_path).verdict)
-    assert "factor policy earns 20% less than perfect foresight, and the cap policy 1% more" in text
+    assert "factor falls short of that by 20.00% and cap by -1.00%" in text
     assert "That includes infeasible samples." in text
     assert "includes infeasible samples" in Page(write_report(tmp_path)).drawn
 
@@ -195,3 +205,9 @@ def test_the_package_is_light_to_import():
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
         == "\n"
     )
+
+
+def test_the_findings_are_light_to_import():
+    modules = ", ".join(f"relaxopf.findings.{module.name}" for module in iter_modules(findings.__path__))
+    code = f"import sys, {modules}; sys.exit(bool({{'matplotlib', 'pandas', 'cvxpy'}} & set(sys.modules)))"
+    subprocess.run([sys.executable, "-c", code], check=True)

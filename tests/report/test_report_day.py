@@ -8,6 +8,7 @@ import pytest
 from days import measured_day
 from reports import Page, blocks, study, words
 
+from relaxopf.findings.day import horizons_finding
 from relaxopf.model.errors import InputError
 from relaxopf.report import day_report, traces, write_report
 from relaxopf.report.day_figures import totals_figure
@@ -65,18 +66,19 @@ def test_one_horizon_without_a_control(tmp_path):
     day = measured_day(case, tmp_path, [[[1], [2]]])
     report = day_report.describe(tmp_path, day.manifest)
     assert report.verdict[0].tone == "bad" and "2 are infeasible under the factor" in report.verdict[0].text
-    assert "All 2 rows are infeasible." in words(report.verdict)
+    assert "2 rows: 2 infeasible; 2 with a certificate." in words(report.verdict)
     assert set(blocks(report)["violations"].columns[1].cells()) == {"voltage_min"}
 
 
-def test_the_tables_of_a_day_are_called_proved_only_with_certificates(day):
-    assert "All 18 rows of 2 tables are proved optimal" in words(
-        day_report.table_findings(day.horizons, False)
-    )
-    text = words(day_report.table_findings(day.horizons.assign(rows_checked=7, late=[True, False]), False))
-    assert "proved" not in text and "the other 4 is the solver's word" in text and "1 table missed" in text
-    text = words(day_report.table_findings(day.horizons.assign(rows_optimal=0, rows_relaxed=9), False))
-    assert "All 18 rows are relaxed." in text
+def test_the_tables_of_a_day_are_sound_only_with_certificates(day):
+    found = horizons_finding(day.horizons, 12, False)
+    assert found.tone == "good" and "18 rows: 18 optimal; 18 with a certificate." in found.text
+    found = horizons_finding(day.horizons.assign(rows_checked=7), 12, False)
+    assert found.tone == "warn" and "the other 4 rows is the solver's word" in found.text
+    found = horizons_finding(day.horizons.assign(late=[True, False]), 12, False)
+    assert found.tone == "warn" and "1 table came late" in found.text
+    found = horizons_finding(day.horizons.assign(rows_optimal=0, rows_relaxed=9), 12, False)
+    assert "18 rows: 18 relaxed;" in found.text and "no claim of feasibility" in found.text
 
 
 def test_a_missing_horizon_reaches_the_headline(day, tmp_path):

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 from reports import study
 
+from relaxopf.findings.words import percent, rounded_up
 from relaxopf.model.arrays import take, texts
 from relaxopf.model.scenarios import row_winds
-from relaxopf.report.document import Column, Listing, percent, rounded_up
+from relaxopf.report.document import Column, Listing
 from relaxopf.report.feeder_figures import Profile, feeder_figure, profile_figure
 from relaxopf.report.latex import document_source, escape, table_source
 from relaxopf.report.layout import lay_out

@@ -9,11 +9,14 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from relaxopf.findings.day import day_findings
 from relaxopf.model.errors import InputError
 from relaxopf.results.display import result_html
 from relaxopf.results.files import read_csv_columns
 from relaxopf.results.lookup import LookupTable
-from relaxopf.results.manifest import WITHIN_RATING, read_manifest
+from relaxopf.results.manifest import read_manifest
+from relaxopf.results.status import AuditVerdict
+from relaxopf.results.store import read_feeder
 from relaxopf.validation.day.folder import AUDIT, SUMMARY, horizon_folder
 from relaxopf.validation.day.policies import needs_table
 
@@ -92,7 +95,7 @@ class DayResult:
             if column in self.horizons and len(faulty := self.horizons[self.horizons[column] > 0]):
                 found.append(words.format(count=faulty[column].sum(), first=faulty["horizon"].iloc[0]))
         if self.audit is not None:
-            for line in self.audit[self.audit["verdict"] == "disagree"].itertuples():
+            for line in self.audit[self.audit["verdict"] == AuditVerdict.DISAGREE].itertuples():
                 found.append(f"The audit disagrees on horizon {line.horizon}, row {line.row}: {line.reason}.")
         return tuple(found)
 
@@ -101,7 +104,8 @@ class DayResult:
         return not self.problems
 
     def _repr_html_(self) -> str:
-        return result_html(f"A day of {len(self.horizons):,} horizons.", self.problems, self.summary)
+        headline, *rest = (finding.text for finding in day_findings(self, read_feeder(self.folder)))
+        return result_html(headline, rest, self.summary)
 
 
 def read_day(folder: str | PathLike[str]) -> DayResult:
@@ -114,27 +118,6 @@ def read_day(folder: str | PathLike[str]) -> DayResult:
             "the day is not finished", folder, mend="Repeat its `relaxopf day` command to resume"
         )
     return DayResult(Path(folder), manifest)
-
-
-def perfect_words(day: DayResult) -> str:
-    """How far the total of ``perfect`` bounds the others. Empty for a day without it."""
-    extra = day.manifest["extra"]
-    if "perfect" not in day.policies:
-        return ""
-    if extra["settings"]["method"] == "relaxed":
-        return "The total of perfect is no bound, as its controls are the relaxation's."
-    text = "Perfect is an upper bound on feasible policies only where its solves closed their gap"
-    if day.manifest["study"]["substation"].get("tap_cost"):
-        text += ", and at the taps of the held tables"
-    if "solves_open" in day.horizons and not day.horizons["solves_open"].any():
-        text += "; none was left open"
-    if (
-        "forecast" in day.policies
-        and WITHIN_RATING not in extra
-        and day.summary["above_rating_samples"].any()
-    ):
-        text += ". The release that wrote this day let forecast exceed the rating, where perfect stops"
-    return f"{text}."
 
 
 def _frame(path: Path) -> pd.DataFrame:

@@ -18,19 +18,6 @@ from relaxopf.results.taps import tap_positions
 from relaxopf.study.timeline import Horizon
 from relaxopf.validation.day.inputs import actual_load_mva, demand_outside, replay_wind
 
-FLAG_WORDS = {
-    "negative": "a reading below zero",
-    "above_rating": "a reading above the rating",
-    "missing": "a missing reading",
-    "no_control": "no control of their own",
-    "cell_not_safe": "a cell that is not proved safe",
-    "no_power_flow": "no power-flow solution, and no share in the totals",
-    "demand_outside": "demand further from its forecast than demand.error allows",
-    "out_of_range": "a control outside its range, which was moved into it",
-    "policy_failed": "a policy that failed, so that the stations stopped",
-}
-"""What summary.csv counts as ``<name>_samples``. All but ``no_power_flow`` are flags of samples.csv."""
-
 
 @dataclass(frozen=True, eq=False)
 class Actions:

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from relaxopf.findings.day import FLAG_WORDS
 from relaxopf.model.problem import Feeder
 from relaxopf.results.files import read_csv_columns
 from relaxopf.results.lookup import FLAGS
 from relaxopf.results.taps import nearest_taps
 from relaxopf.validation.day.folder import damaged, horizon_folder
-from relaxopf.validation.day.samples import FLAG_WORDS
 
 Columns = Mapping[str, Sequence[str]]
 

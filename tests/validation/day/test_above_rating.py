@@ -9,7 +9,7 @@ from commands import run
 from days import contents, measured_day, two_buses
 
 import relaxopf
-from relaxopf.validation.day.result import perfect_words
+from relaxopf.findings.day import replay_findings
 
 INPUTS = Path(__file__).parent / "above_rating"  # a station of 2 MW reads 2.2 MW
 STORED = Path(__file__).parents[2] / "formats"
@@ -59,7 +59,7 @@ def test_an_earlier_day_opens_and_verifies_but_is_not_mixed_with_todays(version,
     folder = shutil.copytree(STORED / version / "above-rating", tmp_path / "out")
     day, before = relaxopf.read_day(folder), contents(folder)
     assert day.samples["injected_w_mw"].max() == 2.2 and relaxopf.verify(folder).ok
-    assert "let forecast exceed the rating" in perfect_words(day)
+    assert "let forecast exceed the rating" in next(replay_findings(day)).text
     run(*DAY, "--out", folder).refused("earlier release")
     assert contents(folder) == before
 

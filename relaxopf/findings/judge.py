@@ -1,4 +1,4 @@
-"""The verdict on a user's controls, in words. "Proved" is kept for a bound that has a certificate."""
+"""The findings on a user's controls. "Proved" is kept for a bound that has a certificate."""
 
 from __future__ import annotations
 
@@ -8,24 +8,34 @@ from typing import Any
 
 import numpy as np
 
+from relaxopf.findings.comparison import broken_limit
+from relaxopf.findings.table import status_finding
+from relaxopf.findings.words import Finding, Tone, counted, listed, rounded_up
 from relaxopf.model.arrays import Floats, Ints
-from relaxopf.model.limits import NO_FLOW, Violation
-from relaxopf.report.document import Finding, Tone, counted, listed, rounded_up
-from relaxopf.report.findings import row_tally, tally
+from relaxopf.model.limits import NO_FLOW
+from relaxopf.results.status import ControlVerdict, Proof, Status
 from relaxopf.results.table import Table
 
 Judged = Mapping[str, Any]  # the columns of judged.csv
 
-VERDICTS = {
-    "optimal": "optimal",
-    "suboptimal": "feasible but not optimal",
-    "feasible": "feasible with an open gap",
-    "within_rounding": "over a limit by no more than rounding",
-    "infeasible": "infeasible",
-    "none_exists": "rightly empty",
-    "no_control": "missing",
-    "not_judged": "not judged",
+VERDICTS: dict[str, str] = {
+    ControlVerdict.OPTIMAL: "optimal",
+    ControlVerdict.SUBOPTIMAL: "feasible but not optimal",
+    ControlVerdict.FEASIBLE: "feasible with an open gap",
+    ControlVerdict.WITHIN_ROUNDING: "over a limit by no more than rounding",
+    ControlVerdict.INFEASIBLE: "infeasible",
+    ControlVerdict.NONE_EXISTS: "rightly empty",
+    ControlVerdict.NO_CONTROL: "missing",
+    ControlVerdict.NOT_JUDGED: "not judged",
 }
+_WORST_FIRST = (
+    ControlVerdict.INFEASIBLE,
+    ControlVerdict.SUBOPTIMAL,
+    ControlVerdict.FEASIBLE,
+    ControlVerdict.NO_CONTROL,
+    ControlVerdict.NOT_JUDGED,
+    ControlVerdict.WITHIN_ROUNDING,
+)
 _FLAGS = {
     "bad_wind": "a wind is missing, or outside its station's range",
     "missing": "a part of the control is empty or not finite",
@@ -40,10 +50,10 @@ _FLAGS = {
 
 def judge_findings(lines: Judged, best: Table) -> list[Finding]:
     counts: Counter[str] = Counter(lines["verdict"])
-    tone: Tone = "good" if set(counts) <= {"optimal", "none_exists"} else "warn"
-    headline = tally({words: counts[name] for name, words in VERDICTS.items()}, "control")
-    found = [Finding("bad" if counts["infeasible"] else tone, headline), *_gaps(lines, best), *_broken(lines)]
-    if counts["within_rounding"]:
+    tone: Tone = "good" if set(counts) <= {ControlVerdict.OPTIMAL, ControlVerdict.NONE_EXISTS} else "warn"
+    headline = Finding("bad" if counts[ControlVerdict.INFEASIBLE] else tone, tally(counts))
+    found = [headline, *_gaps(lines, best), *_broken(lines)]
+    if counts[ControlVerdict.WITHIN_ROUNDING]:
         text = (
             f"In {counted(counts['within_rounding'], 'line')} no limit is missed by more than the rounding "
             "of the file's numbers can move it. Such a line is not feasible, and gets no gap"
@@ -51,20 +61,29 @@ def judge_findings(lines: Judged, best: Table) -> list[Finding]:
         if np.isfinite(apart := rounded_distance(lines, best)):
             text += f"; its objective is within {share(apart)} of the best, either way"
         found.append(Finding("warn", f"{text}. Give the numbers in full to settle them."))
-    if hopeless := (lines["best_status"] == "infeasible").sum():
+    if hopeless := (lines["best_status"] == Status.INFEASIBLE).sum():
         found.append(Finding("note", f"For the wind of {counted(hopeless, 'line')} no control is feasible."))
-    flags = [own.split() for own in lines["flags"]]
+    flags = [cell.split() for cell in lines["flags"]]
     for flag, meaning in _FLAGS.items():
-        if raised := [line + 1 for line, own in enumerate(flags) if flag in own]:
+        if raised := [line + 1 for line, names in enumerate(flags) if flag in names]:
             where = (
                 f"line {raised[0]}" if len(raised) == 1 else f"{len(raised):,} lines, first line {raised[0]}"
             )
             found.append(
                 Finding("note" if flag == "tap_rounded" else "warn", f"Flagged {flag} ({where}): {meaning}.")
             )
-    ours = row_tally(best.rows)
+    ours = status_finding(best.rows, best.settings)
     text = f"The optimum was sought for {counted(len(best.rows.status), 'distinct wind')}, a row each."
     return [*found, Finding("note" if ours.tone == "good" else "warn", f"{text} {ours.text}")]
+
+
+def tally(counts: Counter[str]) -> str:
+    """Such as "All 4 controls are optimal." or "Of 4 controls, 3 are optimal and 1 is missing." """
+    total, found = counts.total(), {words: counts[name] for name, words in VERDICTS.items() if counts[name]}
+    if len(found) == 1:
+        return f"{'The control is' if total == 1 else f'All {total:,} controls are'} {next(iter(found))}."
+    parts = [f"{counted(count, 'is', 'are')} {words}" for words, count in found.items()]
+    return f"Of {total:,} controls, {listed(parts)}."
 
 
 def share(gap: float) -> str:
@@ -74,14 +93,14 @@ def share(gap: float) -> str:
 def rounded_distance(lines: Judged, best: Table) -> float:
     """The most by which the objective of a line within rounding differs from the best, scaled as a gap."""
     apart = np.abs(lines["best_objective"] - lines["objective"]) / best.problem.gap_scale(lines["objective"])
-    return float(np.fmax.reduce(apart[lines["verdict"] == "within_rounding"], initial=np.nan))
+    return float(np.fmax.reduce(apart[lines["verdict"] == ControlVerdict.WITHIN_ROUNDING], initial=np.nan))
 
 
 def _gaps(lines: Judged, best: Table) -> list[Finding]:
     gap, target = lines["gap"], best.settings.gap
     if not (known := np.isfinite(gap)).any():
         return []
-    worst, on_trust = int(np.nanargmax(gap)), (known & (lines["proof"] != "checked")).sum()
+    worst, on_trust = int(np.nanargmax(gap)), (known & (lines["proof"] != Proof.CHECKED)).sum()
     text = (
         f"Among the feasible controls the largest {'gap' if on_trust else 'proved gap'} is "
         f"{share(gap[worst])} (line {worst + 1}) and the mean {share(gap[known].mean())}; optimal means "
@@ -98,7 +117,7 @@ def _gaps(lines: Judged, best: Table) -> list[Finding]:
 
 
 def _broken(lines: Judged) -> list[Finding]:
-    kinds = worst_of_each_kind(lines, lines["verdict"] == "infeasible")
+    kinds = worst_of_each_kind(lines, lines["verdict"] == ControlVerdict.INFEASIBLE)
     parts = [
         f"{kind} in {counted(count, 'line')} ({_worst_in_words(lines, line)}line {line + 1})"
         for kind, (count, line) in kinds.items()
@@ -107,8 +126,9 @@ def _broken(lines: Judged) -> list[Finding]:
 
 
 def _worst_in_words(lines: Judged, line: int) -> str:
-    excess, unit, place = (lines[f"broken_limit_{part}"][line] for part in ("excess", "unit", "place"))
-    return f"by up to {excess:.4g} {unit}, at {place} in " if np.isfinite(excess) else "as in "
+    miss = broken_limit(lines, line)
+    size = f"by up to {miss.excess:.4g} {miss.unit}, at {miss.place} in "
+    return size if np.isfinite(miss.excess) else "as in "
 
 
 def worst_of_each_kind(lines: Judged, among: Any) -> dict[str, tuple[int, int]]:
@@ -122,18 +142,15 @@ def worst_of_each_kind(lines: Judged, among: Any) -> dict[str, tuple[int, int]]:
 
 
 def broken_in_words(lines: Judged, line: int) -> str:
-    kind, place, excess, unit = (
-        lines[f"broken_limit{part}"][line] for part in ("", "_place", "_excess", "_unit")
-    )
-    if kind not in ("", NO_FLOW) and not np.isfinite(excess):
-        return "the position is not a tap, or not that of the voltage" if kind == "tap" else kind
-    return kind and str(Violation(kind, place, excess, unit))
+    miss = broken_limit(lines, line)
+    if miss.kind not in ("", NO_FLOW) and not np.isfinite(miss.excess):
+        return "the position is not a tap, or not that of the voltage" if miss.kind == "tap" else miss.kind
+    return miss.kind and str(miss)
 
 
 def worst_first(lines: Judged) -> Ints:
     """The lines that are not as they should be: broken limits, then wide gaps, then the rest."""
-    order = ["infeasible", "suboptimal", "feasible", "no_control", "not_judged", "within_rounding"]
-    rank = np.array([order.index(name) if name in order else -1 for name in lines["verdict"]])
+    rank = np.array([_WORST_FIRST.index(name) if name in _WORST_FIRST else -1 for name in lines["verdict"]])
     size = np.nan_to_num(np.fmax(lines["gap"], lines["broken_limit_excess"]))
     ranked = np.lexsort((-size, rank))
     return ranked[rank[ranked] >= 0]
