@@ -2,18 +2,43 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
 
-from relaxopf.model.arrays import Floats, texts
+from relaxopf.model.arrays import Floats, Texts, texts
 from relaxopf.model.limits import violations
 from relaxopf.model.operation import operate
 from relaxopf.proof.bounds import batches
-from relaxopf.results.status import MISLEADING, ModelVerdict, Status
-from relaxopf.results.table import Table
+from relaxopf.results.status import MISLEADING, ONLY_IN_MODELS_CSV, ModelVerdict, Status
+from relaxopf.results.table import Rows, Table
 
 NOISE_PU = 1e-5  # Clarabel's own accuracy: a smaller excess says nothing about the relaxation
+_NOISE = 2e-5  # on the scale of the gap. The exact objective is earned, so a shortfall needs no other margin.
+
+
+def model_verdicts(
+    rows: Rows, exact: Table, worst_pu: Floats, real_objective: Floats, without: Container[str] = ()
+) -> Texts:
+    """For each of a convex model's rows, the first verdict that holds."""
+    true, target = exact.rows, 2 * exact.settings.gap
+
+    def above_exact(objective: Floats) -> Floats:
+        return (objective - true.objective) / exact.problem.gap_scale(true.objective)
+
+    cases = {
+        ModelVerdict.BOTH_INFEASIBLE: (true.status == Status.INFEASIBLE) & (rows.status == Status.INFEASIBLE),
+        ModelVerdict.FALSELY_FEASIBLE: (true.status == Status.INFEASIBLE) & rows.has_control,
+        ModelVerdict.FALSELY_INFEASIBLE: true.has_control & (rows.status == Status.INFEASIBLE),
+        ModelVerdict.FALSE_BOUND: above_exact(rows.bound) < -_NOISE,
+        ModelVerdict.BREAKS_LIMITS: worst_pu > NOISE_PU,
+        ModelVerdict.OVERSTATES: above_exact(rows.objective) > np.fmax(2 * true.gap, target),
+        ModelVerdict.CONSERVATIVE: above_exact(np.fmin(rows.objective, real_objective)) < -_NOISE,
+        ModelVerdict.TIGHT: (true.status == Status.OPTIMAL) & rows.has_control,
+    }
+    cases = {verdict: holds for verdict, holds in cases.items() if verdict not in without}
+    return np.select(list(cases.values()), list(cases), ModelVerdict.UNKNOWN).astype(object)
 
 
 def side_by_side(relaxed: Table, exact: Table, worst_pu: Floats) -> dict[str, Any]:
@@ -21,15 +46,7 @@ def side_by_side(relaxed: Table, exact: Table, worst_pu: Floats) -> dict[str, An
     loose, true, feeder = relaxed.rows, exact.rows, exact.problem.feeder
     names, difference = feeder.station_names, loose.objective - true.objective
     relaxation_gap = difference / exact.problem.gap_scale(true.objective)
-    cases = {
-        ModelVerdict.BOTH_INFEASIBLE: (true.status == Status.INFEASIBLE)
-        & (loose.status == Status.INFEASIBLE),
-        ModelVerdict.FALSELY_FEASIBLE: (true.status == Status.INFEASIBLE) & loose.has_control,
-        ModelVerdict.BREAKS_LIMITS: worst_pu > NOISE_PU,
-        ModelVerdict.OVERSTATES: relaxation_gap > 2 * np.fmax(true.gap, exact.settings.gap),
-        ModelVerdict.TIGHT: (true.status == Status.OPTIMAL) & loose.has_control,
-    }
-    verdict = np.select(list(cases.values()), list(cases), ModelVerdict.UNKNOWN)
+    verdict = model_verdicts(loose, exact, worst_pu, loose.objective, without=ONLY_IN_MODELS_CSV)
 
     columns: dict[str, Any] = {"row": np.arange(1, len(verdict) + 1)}
     columns |= {f"wind_{name}_mw": true.wind_mw[:, i] for i, name in enumerate(names)}

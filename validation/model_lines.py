@@ -8,23 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from relaxopf.model.arrays import Bools, Floats, Texts, texts
+from relaxopf.model.arrays import Bools, Floats, texts
 from relaxopf.model.problem import Feeder
 from relaxopf.results.status import MISLEADING, ModelVerdict, Proof, Status
 from relaxopf.results.table import Rows, Table
-from relaxopf.validation.differences import NOISE_PU, in_the_network
+from relaxopf.validation.differences import NOISE_PU, in_the_network, model_verdicts
 
 MODELS_FILE = "models.csv"
 MOST_MODELS = 24
-
-_NOISE = 2e-5  # on the scale of the gap. The exact objective is earned, so a shortfall needs no other margin.
 
 
 def model_columns(name: str, rows: Rows, seconds: Floats, exact: Table) -> dict[str, Any]:
     """One model's lines (docs/relaxations.md, "models.csv")."""
     feeder, true, count = exact.problem.feeder, exact.rows, len(rows.status)
     real, worst_pu = in_the_network(replace(exact, rows=rows))
-    verdict = _verdicts(rows, real["real_objective"], worst_pu, exact)
+    verdict = model_verdicts(rows, exact, worst_pu, real["real_objective"])
     del real["real_loss_mw"]
     return {
         "row": np.arange(1, count + 1),
@@ -60,25 +58,6 @@ def control_columns(feeder: Feeder) -> list[str]:
 def row_by_row(models: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """The first row of each model, then the second, and so on."""
     return {name: np.column_stack([own[name] for own in models]).ravel() for name in models[0]}
-
-
-def _verdicts(rows: Rows, real_objective: Floats, worst_pu: Floats, exact: Table) -> Texts:
-    true, target = exact.rows, 2 * exact.settings.gap
-
-    def above_exact(objective: Floats) -> Floats:
-        return (objective - true.objective) / exact.problem.gap_scale(true.objective)
-
-    cases = {
-        ModelVerdict.BOTH_INFEASIBLE: (true.status == Status.INFEASIBLE) & (rows.status == Status.INFEASIBLE),
-        ModelVerdict.FALSELY_FEASIBLE: (true.status == Status.INFEASIBLE) & rows.has_control,
-        ModelVerdict.FALSELY_INFEASIBLE: true.has_control & (rows.status == Status.INFEASIBLE),
-        ModelVerdict.FALSE_BOUND: above_exact(rows.bound) < -_NOISE,
-        ModelVerdict.BREAKS_LIMITS: worst_pu > NOISE_PU,
-        ModelVerdict.OVERSTATES: above_exact(rows.objective) > np.fmax(2 * true.gap, target),
-        ModelVerdict.CONSERVATIVE: above_exact(np.fmin(rows.objective, real_objective)) < -_NOISE,
-        ModelVerdict.TIGHT: (true.status == Status.OPTIMAL) & rows.has_control,
-    }
-    return np.select(list(cases.values()), list(cases), ModelVerdict.UNKNOWN).astype(object)
 
 
 def model_summary(lines: Mapping[str, Any]) -> dict[str, Any]:

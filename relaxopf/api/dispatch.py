@@ -9,11 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from relaxopf.api.loading import CAPS, PathName, log_notes
-from relaxopf.findings.opf import opf_findings
+from relaxopf.findings.opf import opf_findings, opf_problems
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.results.display import result_html
-from relaxopf.results.status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -90,14 +89,9 @@ def opf(
         discard_report(folder)
         write_files(folder, files)
         remove_files(folder, set(stored.SHEETS) - set(files))
-    problems = {
-        "neither a dispatch nor a proof of infeasibility was found": verdict.status == Status.UNKNOWN,
-        "a bound is above the cost of a confirmed dispatch, and was set aside": verdict.contradiction,
-    }
     buses, generators, branches = (pd.DataFrame(sheets.get(Path(name).stem)) for name in stored.SHEETS)
     figures = verdict.status.value, verdict.proof.value, verdict.cost, verdict.bound, verdict.gap
-    found = tuple(problem for problem, holds in problems.items() if holds)
-    return OpfResult(*figures, buses, generators, branches, summary, found, folder)
+    return OpfResult(*figures, buses, generators, branches, summary, tuple(opf_problems(summary)), folder)
 
 
 def _number(value: Any, place: str) -> float:

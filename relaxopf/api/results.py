@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from relaxopf.findings.comparison import relaxation_findings
-from relaxopf.findings.table import table_findings
+from relaxopf.findings.table import table_findings, table_problems, unanswered
 from relaxopf.model.network import Network
 from relaxopf.model.powerflow import base_flow, compile_grid
 from relaxopf.results.display import result_html
@@ -85,13 +85,10 @@ class Comparison:
     def problems(self) -> tuple[str, ...]:
         found = [*self.exact.problems, *(f"Relaxed table: {problem}" for problem in self.relaxed.problems)]
         if self.models is not None:
-            for name, lines in self.models[self.models["status"] == Status.UNKNOWN].groupby(
-                "model", sort=False
-            ):
-                row, why = lines["row"].iloc[0], lines["note"].iloc[0] or "its worker was lost"
-                found.append(
-                    f"Model {name}: {len(lines)} row(s) have no answer. The first is row {row}: {why}."
-                )
+            unknown = self.models[self.models["status"] == Status.UNKNOWN]
+            for name, lines in unknown.groupby("model", sort=False):
+                why = lines["note"].iloc[0] or "its worker was lost"
+                found.append(f"Model {name}: {unanswered(lines['row'].tolist(), why)}")
         return tuple(found)
 
     @property
@@ -131,13 +128,5 @@ def table_result(table: Table, folder: Path | None) -> TableResult:
     if table.levels_mw is not None:
         levels = {name: level.tolist() for name, level in zip(stations, table.levels_mw, strict=True)}
         lookup = LookupTable(table)
-    problems = [f"Row {row + 1}: {table.rows.note[row]}." for row in np.flatnonzero(table.rows.contradiction)]
-    for held in table.held:
-        at = f"with the tap held at {held.problem.feeder.taps_pu[held.problem.tap_range[0]]:g} pu"
-        problems += [
-            f"Row {row + 1}, {at}: {held.rows.note[row]}." for row in np.flatnonzero(held.rows.contradiction)
-        ]
-    if len(unknown := np.flatnonzero(table.rows.status == Status.UNKNOWN)):
-        why = table.rows.note[unknown[0]] or "no feasible control was found, and infeasibility was not proved"
-        problems.append(f"{len(unknown)} row(s) have no answer. The first is row {unknown[0] + 1}: {why}.")
-    return TableResult(rows, stations, levels, lookup, table.problem.digest, folder, tuple(problems), table)
+    problems = tuple(table_problems(table))
+    return TableResult(rows, stations, levels, lookup, table.problem.digest, folder, problems, table)

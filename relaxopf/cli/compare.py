@@ -9,10 +9,10 @@ from typer import Option
 import relaxopf
 from relaxopf.cli import options as opt
 from relaxopf.cli.findings import say_findings
-from relaxopf.cli.rows import rows_summary, taps
+from relaxopf.cli.rows import broken_limits, rows_summary, taps
 from relaxopf.cli.terminal import counted, finish, fixed, progress_bar, say, show_table
 from relaxopf.model.caps import Caps
-from relaxopf.results.status import ModelVerdict
+from relaxopf.results.status import ONLY_IN_MODELS_CSV, ModelVerdict
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 
 _MODELS = "Also set these side by side: soc, soc-cuts, sdp, lindistflow, restricted."
 _MOST_ROWS = 12
-_OF_MODELS_ONLY = ModelVerdict.FALSELY_INFEASIBLE, ModelVerdict.FALSE_BOUND, ModelVerdict.CONSERVATIVE
 
 
 def compare(
@@ -56,7 +55,7 @@ def compare(
         )
     rows, document = result.rows, None
     if as_json:
-        verdicts = {v: (rows["verdict"] == v).sum() for v in ModelVerdict if v not in _OF_MODELS_ONLY}
+        verdicts = {v: (rows["verdict"] == v).sum() for v in ModelVerdict if v not in ONLY_IN_MODELS_CSV}
         document = {"rows": len(rows), "misleads": rows["misleads"].sum(), "verdicts": verdicts}
         document |= {"exact": rows_summary(result.exact), "comparison": rows}
         document |= {} if result.models is None else {"summary": result.summary, "models": result.models}
@@ -92,18 +91,12 @@ def _show_worst(result: Comparison) -> None:
         "exact\ntap": taps(worst["exact_slack_voltage_pu"]),
         "relaxed\ntap": taps(worst["relaxed_slack_voltage_pu"]),
         "invented\nloss MW": fixed(worst["invented_loss_mw"], 3),
-        "limit broken": [_broken(row) for row in worst.to_dict("records")],
+        "limit broken": broken_limits(worst),
     }
     show_table(columns, left=["limit broken"])
     if len(misleading) > len(worst):
         say(f"These are the {len(worst)} worst rows; compare.csv has them all.")
     say_findings(row_findings(result.exact.table, result.relaxed.table, dict(rows), ranked.index[0]))
-
-
-def _broken(row: dict[Any, Any]) -> str:
-    if not row["broken_limit_unit"]:
-        return row["broken_limit"] or "-"
-    return f"{row['broken_limit']} {row['broken_limit_excess']:.3g} {row['broken_limit_unit']}"
 
 
 def _show_models(summary: pd.DataFrame) -> None:

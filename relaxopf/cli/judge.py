@@ -8,6 +8,7 @@ from typer import Option
 
 import relaxopf
 from relaxopf.cli import options as opt
+from relaxopf.cli.rows import broken_limits
 from relaxopf.cli.terminal import finish, fixed, progress_bar, say, show_table
 from relaxopf.model.caps import Caps
 from relaxopf.results.status import ControlVerdict
@@ -75,16 +76,13 @@ def _show_worst(rows: pd.DataFrame) -> None:
     if not len(ranked):
         return
     worst = rows.iloc[ranked[:_MOST_LINES]].sort_index()
-    limits = worst[["broken_limit", "broken_limit_excess", "broken_limit_unit"]].to_numpy()
     columns = {
         "line": worst["line"],
         "verdict": worst["verdict"],
         "objective\nan hour": fixed(worst["objective"].where(worst["feasible"]), 2),
         "best\nan hour": fixed(worst["best_objective"], 2),
         "gap\n%": fixed(100 * worst["gap"], 3),
-        "limit broken": [
-            f"{kind} {size:.3g} {unit}" if size == size else kind or "-" for kind, size, unit in limits
-        ],
+        "limit broken": broken_limits(worst),
     }
     show_table(columns, left=["verdict", "limit broken"])
     if len(ranked) > len(worst):

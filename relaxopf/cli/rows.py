@@ -82,6 +82,12 @@ def _say_notes(result: TableResult) -> None:
         say(f"The column note of table.csv explains {counted(rest, 'more row')}.")
 
 
+def broken_limits(lines: pd.DataFrame) -> list[str]:
+    """The worst broken limit of each line of compare.csv or judged.csv, as a cell."""
+    limits = lines[["broken_limit", "broken_limit_excess", "broken_limit_unit"]].to_numpy()
+    return [f"{kind} {by:.3g} {unit}" if unit and by == by else kind or "-" for kind, by, unit in limits]
+
+
 def taps(voltages: pd.Series) -> list[str]:
     """Slack voltages with the fewest digits that show them whole."""
     whole = (digits for digits in range(2, 5) if not ((voltages.round(digits) - voltages).abs() > 1e-9).any())

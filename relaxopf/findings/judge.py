@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -48,33 +48,32 @@ _FLAGS = {
 }
 
 
-def judge_findings(lines: Judged, best: Table) -> list[Finding]:
+def judge_findings(lines: Judged, best: Table) -> Iterator[Finding]:
     counts: Counter[str] = Counter(lines["verdict"])
     tone: Tone = "good" if set(counts) <= {ControlVerdict.OPTIMAL, ControlVerdict.NONE_EXISTS} else "warn"
-    headline = Finding("bad" if counts[ControlVerdict.INFEASIBLE] else tone, tally(counts))
-    found = [headline, *_gaps(lines, best), *_broken(lines)]
-    if counts[ControlVerdict.WITHIN_ROUNDING]:
+    yield Finding("bad" if counts[ControlVerdict.INFEASIBLE] else tone, tally(counts))
+    yield from _gaps(lines, best)
+    yield from _broken(lines)
+    if rounded := counts[ControlVerdict.WITHIN_ROUNDING]:
         text = (
-            f"In {counted(counts['within_rounding'], 'line')} no limit is missed by more than the rounding "
+            f"In {counted(rounded, 'line')} no limit is missed by more than the rounding "
             "of the file's numbers can move it. Such a line is not feasible, and gets no gap"
         )
         if np.isfinite(apart := rounded_distance(lines, best)):
             text += f"; its objective is within {share(apart)} of the best, either way"
-        found.append(Finding("warn", f"{text}. Give the numbers in full to settle them."))
+        yield Finding("warn", f"{text}. Give the numbers in full to settle them.")
     if hopeless := (lines["best_status"] == Status.INFEASIBLE).sum():
-        found.append(Finding("note", f"For the wind of {counted(hopeless, 'line')} no control is feasible."))
+        yield Finding("note", f"For the wind of {counted(hopeless, 'line')} no control is feasible.")
     flags = [cell.split() for cell in lines["flags"]]
     for flag, meaning in _FLAGS.items():
         if raised := [line + 1 for line, names in enumerate(flags) if flag in names]:
-            where = (
-                f"line {raised[0]}" if len(raised) == 1 else f"{len(raised):,} lines, first line {raised[0]}"
-            )
-            found.append(
-                Finding("note" if flag == "tap_rounded" else "warn", f"Flagged {flag} ({where}): {meaning}.")
+            where = f"{len(raised):,} lines, first " * (len(raised) > 1) + f"line {raised[0]}"
+            yield Finding(
+                "note" if flag == "tap_rounded" else "warn", f"Flagged {flag} ({where}): {meaning}."
             )
     ours = status_finding(best.rows, best.settings)
     text = f"The optimum was sought for {counted(len(best.rows.status), 'distinct wind')}, a row each."
-    return [*found, Finding("note" if ours.tone == "good" else "warn", f"{text} {ours.text}")]
+    yield Finding("note" if ours.tone == "good" else "warn", f"{text} {ours.text}")
 
 
 def tally(counts: Counter[str]) -> str:
@@ -96,10 +95,10 @@ def rounded_distance(lines: Judged, best: Table) -> float:
     return float(np.fmax.reduce(apart[lines["verdict"] == ControlVerdict.WITHIN_ROUNDING], initial=np.nan))
 
 
-def _gaps(lines: Judged, best: Table) -> list[Finding]:
+def _gaps(lines: Judged, best: Table) -> Iterator[Finding]:
     gap, target = lines["gap"], best.settings.gap
     if not (known := np.isfinite(gap)).any():
-        return []
+        return
     worst, on_trust = int(np.nanargmax(gap)), (known & (lines["proof"] != Proof.CHECKED)).sum()
     text = (
         f"Among the feasible controls the largest {'gap' if on_trust else 'proved gap'} is "
@@ -109,20 +108,20 @@ def _gaps(lines: Judged, best: Table) -> list[Finding]:
     if gap[worst] > target:
         lost = (lines["bound"] - lines["objective"])[worst]
         text += f" That line gives away at most {rounded_up(lost, 4):,.4g} an hour."
-    found = [Finding("good" if gap[worst] <= target and not on_trust else "note", text)]
+    yield Finding("good" if gap[worst] <= target and not on_trust else "note", text)
     if on_trust:
         text = f"In {counted(on_trust, 'line')} the bound is the solver's word, and has no certificate."
-        found.append(Finding("warn", text))
-    return found
+        yield Finding("warn", text)
 
 
-def _broken(lines: Judged) -> list[Finding]:
+def _broken(lines: Judged) -> Iterator[Finding]:
     kinds = worst_of_each_kind(lines, lines["verdict"] == ControlVerdict.INFEASIBLE)
     parts = [
         f"{kind} in {counted(count, 'line')} ({_worst_in_words(lines, line)}line {line + 1})"
         for kind, (count, line) in kinds.items()
     ]
-    return [Finding("bad", f"The worst broken limit is {listed(parts)}.")] if parts else []
+    if parts:
+        yield Finding("bad", f"The worst broken limit is {listed(parts)}.")
 
 
 def _worst_in_words(lines: Judged, line: int) -> str:

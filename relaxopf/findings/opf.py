@@ -14,6 +14,14 @@ _STATUSES: dict[str, tuple[Tone, str]] = {
     Status.INFEASIBLE: ("bad", "The case is infeasible."),
     Status.UNKNOWN: ("bad", "No dispatch was found, and no proof that there is none."),
 }
+_CONTRADICTION = "a bound is above the cost of a confirmed dispatch, and was set aside"
+
+
+def opf_problems(result: Mapping[str, Any]) -> Iterator[str]:
+    if result["status"] == Status.UNKNOWN:
+        yield "neither a dispatch nor a proof of infeasibility was found"
+    if result["contradiction"]:
+        yield _CONTRADICTION
 
 
 def opf_findings(result: Mapping[str, Any]) -> Iterator[Finding]:
@@ -33,7 +41,7 @@ def opf_findings(result: Mapping[str, Any]) -> Iterator[Finding]:
     elif proof == Proof.SOLVER:
         yield Finding("warn", detail="The solver is SCIP, and its word cannot be checked.")
     if result["contradiction"]:
-        yield Finding("bad", detail="A bound was above the cost of this dispatch, and was set aside.")
+        yield Finding("bad", detail=f"{_CONTRADICTION.capitalize()}.")
     if result["note"]:
         yield Finding("warn", f"{result['note']}.")
     if status in (Status.FEASIBLE, Status.UNKNOWN) and result["method"] != "exact":

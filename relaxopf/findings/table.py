@@ -14,6 +14,8 @@ from relaxopf.model.lines import topology
 from relaxopf.results.status import CellVerdict, Proof, Status
 from relaxopf.results.table import Rows, Settings, Table
 
+_NO_ANSWER = "no feasible control was found, and infeasibility was not proved"
+
 
 def table_findings(table: Table) -> list[Finding]:
     """The first is the headline."""
@@ -34,6 +36,22 @@ def table_findings(table: Table) -> list[Finding]:
         text = f"Moving the tap costs, so there {tables}, one for each tap that may be held."
         found.append(Finding("note", text))
     return found
+
+
+def table_problems(table: Table) -> Iterator[str]:
+    """Contradictions, and rows without an answer. An infeasible row is an answer."""
+    rows = table.rows
+    yield from (f"Row {row + 1}: {rows.note[row]}." for row in np.flatnonzero(rows.contradiction))
+    for held in table.held:
+        at = f"with the tap held at {held.problem.feeder.taps_pu[held.problem.tap_range[0]]:g} pu"
+        for row in np.flatnonzero(held.rows.contradiction):
+            yield f"Row {row + 1}, {at}: {held.rows.note[row]}."
+    if len(unknown := np.flatnonzero(rows.status == Status.UNKNOWN)):
+        yield unanswered((unknown + 1).tolist(), rows.note[unknown[0]] or _NO_ANSWER)
+
+
+def unanswered(rows: list[int], why: str) -> str:
+    return f"{len(rows)} row(s) have no answer. The first is row {rows[0]}: {why}."
 
 
 def status_finding(rows: Rows, settings: Settings, single: bool = False) -> Finding:
@@ -89,7 +107,7 @@ def _meanings(table: Table) -> Iterator[Finding]:
             text += " The gap can be the cost of safety alone: the bound often allows unsafe controls too."
         yield Finding("warn", detail=text)
     if count := counts[Status.UNKNOWN]:
-        text = f"In {counted(count, 'row')} no feasible control was found, and infeasibility was not proved."
+        text = f"In {counted(count, 'row')} {_NO_ANSWER}."
         if any("time limit" in note for note in rows.note[rows.status == Status.UNKNOWN]):
             text += " The time limit ended the search; a longer --time-limit may settle that."
         yield Finding("bad", detail=text)

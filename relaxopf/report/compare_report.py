@@ -27,13 +27,8 @@ from relaxopf.validation.model_lines import MODELS_FILE
 
 _LISTED_STATIONS = 3  # more are summed
 _WORDS = ("verdict", "broken_limit", "broken_limit_place", "broken_limit_unit", "invented_loss_branch")
-_NUMBERS = (
-    "objective_difference",
-    "relaxation_gap",
-    "invented_loss_mw",
-    "broken_limit_excess",
-    "invented_loss_on_branch_mw",
-)
+_LOSSES = ("invented_loss_mw", "invented_loss_on_branch_mw")
+_NUMBERS = ("objective_difference", "relaxation_gap", "broken_limit_excess", *_LOSSES)
 
 
 def describe(folder: Path, manifest: dict[str, Any]) -> Report:

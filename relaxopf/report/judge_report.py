@@ -66,7 +66,7 @@ def describe(folder: Path, manifest: dict[str, Any]) -> Report:
     every = _columns(lines, wind_mw, np.arange(len(row)))
     blocks.append(Listing("judged", "Every line.", every, JUDGED, folded=len(row) > 12))
     sections = [Section("The controls", blocks), Section("The optimum of each wind", row_listings(best))]
-    return Report("Controls judged", judge_findings(lines, best), sections)
+    return Report("Controls judged", list(judge_findings(lines, best)), sections)
 
 
 def _figure(lines: Judged, wind_mw: Floats, best: Table) -> Figure:

@@ -42,11 +42,12 @@ class ModelVerdict(StrEnum):
     TIGHT = "tight"
     BOTH_INFEASIBLE = "both_infeasible"
     UNKNOWN = "unknown"
-    FALSELY_INFEASIBLE = "falsely_infeasible"  # this and the next two occur only in models.csv
+    FALSELY_INFEASIBLE = "falsely_infeasible"
     FALSE_BOUND = "false_bound"
     CONSERVATIVE = "conservative"
 
 
+ONLY_IN_MODELS_CSV = ModelVerdict.FALSELY_INFEASIBLE, ModelVerdict.FALSE_BOUND, ModelVerdict.CONSERVATIVE
 MISLEADING = (
     ModelVerdict.BREAKS_LIMITS,
     ModelVerdict.FALSELY_FEASIBLE,
