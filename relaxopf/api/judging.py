@@ -55,7 +55,7 @@ def judge(
 ) -> Judgement:
     """Each control's feasibility, objective and proved distance from the optimum. Give a file or a frame."""
     from relaxopf.readers.controls import read_controls
-    from relaxopf.readers.preview import is_large, previewing
+    from relaxopf.readers.size import check_count, is_large, previewing
     from relaxopf.validation.judge.run import run_judge
     from relaxopf.validation.judge.verdicts import distinct_winds
 
@@ -70,7 +70,7 @@ def judge(
     if file and is_large(file):
         with previewing():
             part = read_controls(file, study.problem.feeder, study.forecast.mean_mw, caps, preview=True)
-            caps.check("rows", len(distinct_winds(study.problem.feeder, part.numbers)), file)
+            check_count(caps, "rows", len(distinct_winds(study.problem.feeder, part.numbers)), file)
     given = read_controls(source, study.problem.feeder, study.forecast.mean_mw, caps)
     if not (count := len(distinct_winds(study.problem.feeder, given.numbers))):
         mend = "Give each station's wind in MW, from zero to its rating"

@@ -16,13 +16,14 @@ from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Network
 from relaxopf.readers.foreign import pypsa_workbook, refuse_foreign
-from relaxopf.readers.matpower.case import read_matpower
+from relaxopf.readers.matpower.case import NoCaseError, read_matpower
 from relaxopf.readers.pandapower.net import read_net
 from relaxopf.readers.pandapower.tables import excel_tables, is_export, is_net, json_tables, live_tables
 from relaxopf.readers.pypsa.folder import pypsa_files
 from relaxopf.readers.pypsa.net import read_pypsa
+from relaxopf.readers.size import SizeError
 from relaxopf.readers.tables.advice import TABLE_SUFFIXES, advised, tables_in
-from relaxopf.readers.tables.cells import split_source
+from relaxopf.readers.tables.files import split_source
 from relaxopf.readers.tables.folder import folder_files, listing, read_folder
 from relaxopf.readers.tables.loose import LooseTables, read_loose
 from relaxopf.readers.tables.matrices import matrix_names
@@ -124,11 +125,11 @@ def _read_matlab(path: Path, caps: Caps) -> Network:
     """A MATPOWER case, unless the file holds nothing but tables."""
     try:
         return read_matpower(path, caps)
+    except SizeError:
+        raise
     except InputError as error:
-        if "--max-" in error.mend:
-            raise
         if path.suffix.lower() == ".mat":
-            names = matrix_names(path) if error.cause.startswith("it does not set") else []
+            names = matrix_names(path) if isinstance(error, NoCaseError) else []
             if not names or _CASE_WORDS.search(" ".join(names)):
                 raise
         else:

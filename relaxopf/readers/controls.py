@@ -16,8 +16,11 @@ from relaxopf.model.arrays import Floats
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.model.problem import Feeder
-from relaxopf.readers.preview import count_lines, ends, is_large
-from relaxopf.readers.text import decimal_mark, find_header, read_numbers, read_text, split_table
+from relaxopf.readers.cells.numbers import decimal_mark, read_numbers
+from relaxopf.readers.cells.split import find_header, split_table
+from relaxopf.readers.cells.table import HeaderError
+from relaxopf.readers.size import check_count, count_file_rows, ends, is_large
+from relaxopf.readers.text import read_text
 from relaxopf.readers.workbook import is_workbook, only_sheet_with, sheet_text
 
 WIND, BETA, INJECTED, REACTIVE = "wind_{}_mw", "beta_{}", "injected_{}_mw", "q_{}_mvar"
@@ -50,7 +53,7 @@ def read_controls(
     A ``preview`` of a large file has a few more lines than a table may have rows.
     """
     is_file = isinstance(source, str | PathLike)
-    given = _from_file(source, feeder, caps, preview) if is_file else _from_frame(source, feeder)
+    given = _from_file(str(source), feeder, caps, preview) if is_file else _from_frame(source, feeder)
     count = len(next(iter(given.numbers.values())))
     if not count:
         cause, mend = "it has no line of values", "Give a line for each wind and its control"
@@ -63,31 +66,32 @@ def read_controls(
     return Given(ordered, given.others, [*given.notes, *_doubts(given, feeder)])
 
 
-def _from_file(source: str | PathLike[str], feeder: Feeder, caps: Caps, preview: bool) -> Given:
-    known, notes = set(map(_plain, control_columns(feeder))), list[str]()
+def _from_file(source: str, feeder: Feeder, caps: Caps, preview: bool) -> Given:
+    known, notes = set(map(_heading_key, control_columns(feeder))), list[str]()
 
     def is_heading(cell: str) -> bool:
-        return _plain(cell) in known or bool(_LIKE_A_CONTROL.fullmatch(_plain(cell)))
+        return _heading_key(cell) in known or bool(_LIKE_A_CONTROL.fullmatch(_heading_key(cell)))
 
     def is_header(cells: list[str]) -> bool:
-        return sum(map(is_heading, cells)) > 1 or any(_plain(cell) in known for cell in cells)
+        return sum(map(is_heading, cells)) > 1 or any(_heading_key(cell) in known for cell in cells)
 
     wanted, part = f"columns such as {control_columns(feeder)[0]}", None
     if is_workbook(source):
         sheet = only_sheet_with(source, is_heading, caps=caps)
         text = sheet_text(f"{source}#{sheet}" if sheet else source, caps=caps, notes=notes)
     else:
-        caps.check_file(Path(source))
-        if preview and is_large(source):
-            top = read_text(Path(source), notes=[], raw=ends(source))
-            lines = count_lines(source) + 1 - find_header(top, str(source), is_header, wanted)[0]
-            caps.check("samples", lines, source)
-            line_bytes = Path(source).stat().st_size / max(lines, 1)
-            part = ends(source, int(min(1.2 * caps.rows * line_bytes + 1e5, _PREVIEW_BYTES)))
-        text = read_text(Path(source), notes=notes, raw=part)
+        caps.check_file(path := Path(source))
+        if preview and is_large(path):
+            top = read_text(path, notes=[], raw=ends(path))
+            _, (header_line, _) = find_header(top, source, wanted, is_header)
+            lines = count_file_rows(path) + 1 - header_line
+            check_count(caps, "samples", lines, source)
+            line_bytes = path.stat().st_size / max(lines, 1)
+            part = ends(path, int(min(1.2 * caps.rows * line_bytes + 1e5, _PREVIEW_BYTES)))
+        text = read_text(path, notes=notes, raw=part)
 
-    table = split_table(text, str(source), is_header, wanted)
-    at = _places(table.header, feeder, str(source), f"line {table.header_line}")
+    table = split_table(text, source, wanted, is_header)
+    at = _places(table.header, feeder, source, f"line {table.header_line}")
     decimal = decimal_mark(table, list(at.values()))
     numbers = read_numbers(table, list(at.values()), decimal=decimal)
     others = [
@@ -134,7 +138,7 @@ def _from_frame(source: Any, feeder: Feeder) -> Given:
     return Given(numbers, others, [])
 
 
-def _plain(heading: str) -> str:
+def _heading_key(heading: str) -> str:
     """``Wind WS1 (MW)`` as ``wind_ws1_mw``."""
     return re.sub(r"[\W_]+", "_", heading.casefold()).strip("_")
 
@@ -144,9 +148,9 @@ def _places(headings: list[str], feeder: Feeder, file: str, line: str) -> dict[s
     names, at = control_columns(feeder), dict[str, int]()
     alike: dict[str, list[str]] = {}
     for name in names:
-        alike.setdefault(_plain(name), []).append(name)
+        alike.setdefault(_heading_key(name), []).append(name)
     for column, heading in enumerate(headings):
-        meant = [heading] if heading in names else alike.get(_plain(heading), [])
+        meant = [heading] if heading in names else alike.get(_heading_key(heading), [])
         if len(meant) > 1:
             raise InputError(f"{heading!r} could be {' or '.join(meant)}", file, line, "Spell it as one")
         if meant and at.setdefault(meant[0], column) != column:
@@ -156,15 +160,16 @@ def _places(headings: list[str], feeder: Feeder, file: str, line: str) -> dict[s
             spare = [heading for column, heading in enumerate(headings) if column not in at.values()]
             near = difflib.get_close_matches(choices[0], spare, 1, 0.7)
             mend = f"Add it, or rename {near[0]!r}" if near else "Add it"
-            raise InputError(f"there is no column {' or '.join(choices)}", file, line, mend)
+            raise HeaderError(f"there is no column {' or '.join(choices)}", file, line, mend)
     return at
 
 
 def _needed(feeder: Feeder) -> list[tuple[str, ...]]:
     """Of each entry, one column must be there. What leaves no choice needs none."""
     controls, names = feeder.controls, np.array(feeder.station_names, object)
+    curtailable = names[controls.min_mw < feeder.rated_mw]
     needed: list[tuple[str, ...]] = [(WIND.format(name),) for name in names[~controls.firm]]
-    needed += [(BETA.format(own), INJECTED.format(own)) for own in names[controls.min_mw < feeder.rated_mw]]
+    needed += [(BETA.format(name), INJECTED.format(name)) for name in curtailable]
     if len(feeder.taps_pu) > 1:
         needed.append((VOLTAGE, POSITION) if feeder.tap_positions else (VOLTAGE,))
     return needed or [tuple(control_columns(feeder))]
@@ -174,6 +179,6 @@ def _doubts(given: Given, feeder: Feeder) -> list[str]:
     notes, reactive = [], [REACTIVE.format(feeder.station_names[i]) for i in feeder.controls.q_station]
     if absent := [name for name in reactive if name not in given.numbers]:
         notes.append(f"the controls have no column {', '.join(absent)}; that reactive power is taken as zero")
-    if odd := [heading for heading, _ in given.others if _LIKE_A_CONTROL.fullmatch(_plain(heading))]:
+    if odd := [heading for heading, _ in given.others if _LIKE_A_CONTROL.fullmatch(_heading_key(heading))]:
         notes.append(f"passed through unread, since the study has no such control: {', '.join(odd)}")
     return notes

@@ -54,8 +54,8 @@ def read_markup(xml: bytes, recalculates: bool) -> Markup:
                 is_text = cell.get("t") in ("str", "inlineStr") and result is not None
                 stored = (result or "").strip()
                 if stored in ("", "0", "0.0") if recalculates else not (stored or is_text):
-                    own = cell.get("r") or f"{get_column_letter(column)}{row}"
-                    name = formula.get("ref", own) if formula.get("t") == "array" else own
+                    coordinate = cell.get("r") or f"{get_column_letter(column)}{row}"
+                    name = formula.get("ref", coordinate) if formula.get("t") == "array" else coordinate
                     markup.uncomputed.append(_area(name, f"={(formula.text or '').strip()}"))
             element.clear()
     return markup
@@ -97,9 +97,9 @@ def with_merged(rows: Iterable[Row], merged: list[Area], notes: list[str]) -> It
             area.value = row[area.columns.start] if first else area.value
             for column in area.columns[first:]:
                 row[column] = None
-        own = [(column, value) for column, value in enumerate(row) if value is not None] if areas else []
+        filled = [(column, value) for column, value in enumerate(row) if value is not None] if areas else []
         for area in areas:
-            beside = [value for column, value in own if column not in area.columns]
+            beside = [value for column, value in filled if column not in area.columns]
             if area.value is not None and beside and any(map(_is_datum, [area.value, *beside])):
                 row[area.columns.start : area.columns.stop] = [area.value] * len(area.columns)
                 spread[area.name] = None

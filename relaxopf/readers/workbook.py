@@ -48,15 +48,14 @@ def is_workbook(source: str | os.PathLike[str]) -> bool:
 
 def sheet_names(source: str | os.PathLike[str], *, caps: Caps = _DEFAULT_CAPS) -> list[str]:
     """The sheets of a workbook that is within the size limit, also once it is expanded."""
-    path = split_sheet(source)[0]
-    with _archive(_checked(path, caps), path) as archive:
+    with _archive(split_sheet(source)[0], caps) as archive:
         return list(_contents(archive)[0])
 
 
 def count_sheet_rows(source: str | os.PathLike[str], caps: Caps) -> int:
     """About how many rows below a header hold something, without parsing them. 0 for an unknown sheet."""
     path, name = split_sheet(source)
-    with _archive(_checked(path, caps), path) as archive:
+    with _archive(path, caps) as archive:
         parts = [
             part
             for title, part in _contents(archive)[0].items()
@@ -73,16 +72,11 @@ def only_sheet_with(
     path, name = split_sheet(source)
     if name:
         return None
-    raw = _checked(path, caps)
-    with _archive(raw, path) as archive:
+    with _archive(path, caps) as archive:
         if len(_contents(archive)[0]) < 2:
             return None
-    with _opened(raw, path) as book:
-        tops = {sheet.title: sheet.iter_rows(max_row=60, values_only=True) for sheet in book.worksheets}
-        texts = {
-            title: {v for row in rows for v in row if isinstance(v, str)} for title, rows in tops.items()
-        }
-    found = [title for title, cells in texts.items() if any(map(is_heading, cells))]
+        with _opened(archive) as book:
+            found = [sheet.title for sheet in book.worksheets if any(map(is_heading, _top_texts(sheet)))]
     return found[0] if len(found) == 1 else None
 
 
@@ -117,8 +111,8 @@ def sheet_rows(
     ``per_cent`` is what marks the heading of a column in per cent.
     """
     path, name = split_sheet(source)
-    raw, remarks = _checked(path, caps), list[str]()
-    with _archive(raw, path) as archive, _opened(raw, path) as book:
+    remarks: list[str] = []
+    with _archive(path, caps) as archive, _opened(archive) as book:
         sheet = _chosen(book.worksheets, name, path)
         parts, recalculates = _contents(archive)
         markup = read_markup(_whole(archive, parts[sheet.title]), recalculates)
@@ -133,11 +127,11 @@ def sheet_rows(
         notes += [f"{path.name}#{sheet.title}: {remark}" for remark in remarks]
 
 
-def _checked(path: Path, caps: Caps) -> bytes:
+@contextmanager
+def _archive(path: Path, caps: Caps) -> Iterator[zipfile.ZipFile]:
     """The file, if it is safe to unpack."""
     caps.check_file(path)
-    raw = read_bytes(path)
-    with _archive(raw, path) as archive:
+    with _as_input_error(path), zipfile.ZipFile(io.BytesIO(read_bytes(path))) as archive:
         _check_expanded(sum(part.file_size for part in archive.infolist()), path, caps)
         for part in archive.infolist():
             if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
@@ -145,7 +139,7 @@ def _checked(path: Path, caps: Caps) -> bytes:
             has_entities = any(b"<!ENTITY" in piece for piece in _pieces(archive, part))
             if has_entities and not part.filename.endswith(".svg"):
                 raise ValueError("it defines XML entities, which can expand without limit")
-    return raw
+        yield archive
 
 
 def _pieces(archive: zipfile.ZipFile, part: str | zipfile.ZipInfo) -> Iterator[bytes]:
@@ -163,12 +157,6 @@ def _pieces(archive: zipfile.ZipFile, part: str | zipfile.ZipInfo) -> Iterator[b
 
 def _whole(archive: zipfile.ZipFile, part: str) -> bytes:
     return b"".join(_pieces(archive, part))
-
-
-@contextmanager
-def _archive(raw: bytes, path: Path) -> Iterator[zipfile.ZipFile]:
-    with _as_input_error(path), zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        yield archive
 
 
 def _contents(archive: zipfile.ZipFile) -> tuple[dict[str, str], bool]:
@@ -214,15 +202,15 @@ def _as_input_error(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _opened(raw: bytes, path: Path) -> Iterator[Any]:
+def _opened(archive: zipfile.ZipFile) -> Iterator[Any]:
     from openpyxl import load_workbook
 
     options = {"read_only": True, "data_only": True, "keep_links": False}
     # openpyxl warns of styles that do not matter here. The filters are shared with the caller's threads.
     quiet = warnings.catch_warnings(action="ignore", category=UserWarning)
-    with _as_input_error(path), quiet if is_undisturbed() else nullcontext():
-        book = load_workbook(io.BytesIO(raw), **options)
-    with _as_input_error(path), closing(book):
+    with quiet if is_undisturbed() else nullcontext():
+        book = load_workbook(archive.fp, **options)
+    with closing(book):
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # some programs state them wrongly, which would cut the table short
         yield book
@@ -240,6 +228,11 @@ def _chosen(sheets: list[Any], name: str | None, path: Path) -> Any:
     cause = f"there is no sheet {name!r}" if name and not found else f"the workbook has {len(found)} sheets"
     mend = f'Name one of {", ".join(map(repr, titles[:12]))}, as in "{path.name}#{titles[0]}"'
     raise InputError(cause, path, mend=mend)
+
+
+def _top_texts(sheet: Any) -> set[str]:
+    rows = sheet.iter_rows(max_row=60, values_only=True)
+    return {value for row in rows for value in row if isinstance(value, str)}
 
 
 def _holds_anything(sheet: Any) -> bool:

@@ -16,7 +16,7 @@ from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Network
 from relaxopf.readers.pandapower.tables import is_net
-from relaxopf.readers.tables.cells import split_source
+from relaxopf.readers.tables.files import split_source
 from relaxopf.readers.tables.loose import LooseTables
 from relaxopf.readers.text import read_text
 from relaxopf.study.messages import listed, validate_network

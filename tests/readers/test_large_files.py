@@ -6,14 +6,14 @@ from series_files import HEADER, actual, stamps_from
 import relaxopf
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
-from relaxopf.readers import preview
+from relaxopf.readers import size
 
 HEAD = "wind_ws1_mw,wind_ws2_mw,beta_ws1,beta_ws2,slack_voltage_pu"
 
 
 @pytest.fixture(autouse=True)
 def small_is_large(monkeypatch):
-    monkeypatch.setattr(preview, "_LARGE_BYTES", 250_000)
+    monkeypatch.setattr(size, "_LARGE_BYTES", 250_000)
 
 
 def with_a_flaw(lines, end="\n"):

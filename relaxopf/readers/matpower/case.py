@@ -14,12 +14,16 @@ from relaxopf.model.equipment import Unit
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Branches, Buses, Generators, Network, Slacks
 from relaxopf.readers.assemble import Draft, assemble, some
-from relaxopf.readers.counts import check_rows
 from relaxopf.readers.matpower.interpreter import Workspace, read_program, work_out
 from relaxopf.readers.matpower.mat_file import load_workspace
 from relaxopf.readers.matpower.syntax import Program, statements
 from relaxopf.readers.matpower.tokens import count_matrix_rows
+from relaxopf.readers.size import check_rows
 from relaxopf.readers.text import read_text
+
+
+class NoCaseError(InputError):
+    """A file lacks a matrix that every case has."""
 
 
 def _numbered(names: str, first: int = 1) -> dict[str, int]:
@@ -191,7 +195,7 @@ def find_case(workspace: Workspace, path: Path) -> tuple[str, dict[str, Any]]:
     missing = [prefix + field for field in _REQUIRED if field not in case]
     if missing:
         mend = "A MATPOWER case sets mpc.baseMVA, mpc.bus, mpc.gen and mpc.branch, in this letter case"
-        raise InputError(f"it does not set {some(missing)}", path, mend=mend)
+        raise NoCaseError(f"it does not set {some(missing)}", path, mend=mend)
     return prefix, case
 
 

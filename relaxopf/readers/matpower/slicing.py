@@ -120,7 +120,7 @@ class _Slicer:
         if not self.changes(node, live):
             return None
         if node.kind == "unpack" or (node.kind == "assign" and node.parts[0].kind != "index"):
-            live = frozenset(name for name in live if not any(_within(name, own) for own in node.writes))
+            live = frozenset(name for name in live if not any(_within(name, whole) for whole in node.writes))
         return node, live
 
     def loop(self, node: Node, live: Names) -> tuple[Node, Names] | None:

@@ -8,7 +8,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from relaxopf.readers.assemble import Section, t_circuit
-from relaxopf.readers.pandapower.tables import Element, Tables, characteristic
+from relaxopf.readers.element import Element
+from relaxopf.readers.pandapower.tables import Tables, characteristic
 
 _SIDES = ("hv", "mv", "lv")
 
@@ -179,12 +180,12 @@ def _windings(net: Tables, trafo: Element, sites: Sites, notes: list[str]) -> It
     ]
     star = sites.position[star_id(trafo)]
     for at, side in enumerate(_SIDES):
-        own = (sum(pair) / 2 - pair[(at + 1) % 3]) * rating[at] * 100
+        leg_percent = (sum(pair) / 2 - pair[(at + 1) % 3]) * rating[at] * 100
         cells = {
             "sn_mva": rating[at],
             "vn_lv_kv": trafo.positive(f"vn_{side}_kv"),
-            "vk_percent": math.copysign(abs(own), own.imag),
-            "vkr_percent": own.real,
+            "vk_percent": math.copysign(abs(leg_percent), leg_percent.imag),
+            "vkr_percent": leg_percent.real,
             "shift_degree": trafo.get(f"shift_{side}_degree"),
             "tap_side": ("lv" if at else "hv") if trafo.text("tap_side") == side else None,
         }

@@ -11,8 +11,9 @@ from relaxopf.model.caps import Caps
 from relaxopf.model.economics import Case, Output, make_case, piecewise
 from relaxopf.model.network import Network
 from relaxopf.readers.assemble import some
+from relaxopf.readers.element import Element
 from relaxopf.readers.pandapower.net import read_net
-from relaxopf.readers.pandapower.tables import Element, Tables
+from relaxopf.readers.pandapower.tables import Tables
 
 _SIGNS = {"ext_grid": 1, "gen": 1, "sgen": 1, "storage": -1, "load": -1}  # of injected power
 _BRANCHES = ("line", "trafo", "trafo3w")

@@ -13,9 +13,10 @@ from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Branches, Buses, Generators, Network, Slacks, islands
 from relaxopf.readers.assemble import Draft, assemble, fold_open_ends, some, stack_sections
+from relaxopf.readers.element import Element
 from relaxopf.readers.pandapower.branches import Sites, resistive_switch, sections, star_id
 from relaxopf.readers.pandapower.equipment import tap_changers, units, unused_limits
-from relaxopf.readers.pandapower.tables import Element, Tables, characteristic
+from relaxopf.readers.pandapower.tables import Tables, characteristic
 
 _MODELLED = {
     *("bus", "line", "trafo", "trafo3w", "impedance", "ext_grid", "gen", "sgen", "storage"),

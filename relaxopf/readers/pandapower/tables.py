@@ -15,21 +15,10 @@ from typing import Any
 
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
-from relaxopf.readers.counts import check_rows
 from relaxopf.readers.element import Element
+from relaxopf.readers.size import check_rows
 from relaxopf.readers.text import read_text
 from relaxopf.readers.workbook import count_sheet_rows, sheet_names, sheet_rows
-
-__all__ = [
-    "Element",
-    "Tables",
-    "characteristic",
-    "excel_tables",
-    "is_export",
-    "is_net",
-    "json_tables",
-    "live_tables",
-]
 
 _SAVE_AGAIN = "Save the net with pandapower.to_json"
 _NO_ELEMENTS = ("dtypes", "_std_types", "_profiles", "_geodata")

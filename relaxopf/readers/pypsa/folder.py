@@ -14,12 +14,14 @@ from relaxopf import data
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.readers.assemble import some
-from relaxopf.readers.counts import check_rows, count_rows
+from relaxopf.readers.cells.numbers import is_number, read_numbers
+from relaxopf.readers.cells.split import split_table
+from relaxopf.readers.cells.table import Table
 from relaxopf.readers.element import Element
 from relaxopf.readers.foreign import first_characters
-from relaxopf.readers.tables.cells import is_number
+from relaxopf.readers.size import check_rows, count_rows
 from relaxopf.readers.tables.folder import listing
-from relaxopf.readers.text import TextTable, read_numbers, read_text, split_table
+from relaxopf.readers.text import read_text
 
 _BRANCH = "r x g b s_nom s_max_pu num_parallel v_ang_min v_ang_max"
 _SOURCE = "p_set q_set sign p_nom p_min_pu p_max_pu"
@@ -149,14 +151,14 @@ def _static(path: Path, component: str, notes: list[str]) -> list[Element]:
         keys = [_key(cell) for cell in cells]
         return bool(used & set(keys[1:])) or keys[0] in _INDEX[:1] + _INDEX[2:]
 
-    table = split_table(text, path, is_header, "the name and the attributes of each component")
+    table = split_table(text, path, "the name and the attributes of each component", is_header)
     keys = [_key(heading) for heading in table.header]
     named = keys.index("name") if "name" in keys else 0
     _check_headings(table, keys, named, used)
     columns = [at for at, key in enumerate(keys) if key in numeric.split()]
     numbers = read_numbers(_without_infinity(table), columns)
     elements, seen = [], set()
-    for index, (row, values) in enumerate(zip(table.rows, numbers.tolist(), strict=True)):
+    for index, (row, values) in enumerate(zip(table.rows(), numbers.tolist(), strict=True)):
         cells: dict[str, Any] = {key: cell or None for key, cell in zip(keys, row, strict=True)}
         cells |= {keys[at]: value for at, value in zip(columns, values, strict=True)} | {"name": row[named]}
         cells |= {key: _TRUTH.get(str(cells[key]).lower(), cells[key]) for key in _FLAGS if key in cells}
@@ -171,41 +173,39 @@ def _static(path: Path, component: str, notes: list[str]) -> list[Element]:
     return elements
 
 
-def _check_headings(table: TextTable, keys: list[str], named: int, used: set[str]) -> None:
+def _check_headings(table: Table, keys: list[str], named: int, used: set[str]) -> None:
     """PyPSA passes over a column that it does not know. Here one that only adds a unit is refused."""
     for at, key in enumerate(keys):
         bare = re.split(r"_?[(\[]", key)[0]
         if key and at != named and (key in keys[:at] or (bare != key and bare in used)):
             cause = f"{table.header[at]!r} is {'there twice' if bare == key else 'no attribute of PyPSA'}"
             mend = f"Give one column {bare}, in PyPSA's unit"
-            raise InputError(cause, table.file, f"line {table.header_line}", mend)
+            raise table.error(cause, mend)
 
 
-def _without_infinity(table: TextTable) -> TextTable:
+def _without_infinity(table: Table) -> Table:
     """Each limit that may be infinite is so by default."""
-    limits = {
-        at for at, heading in enumerate(table.header) if _key(heading).startswith(("v_ang", "v_mag_pu_m"))
-    }
-    rows = [
-        ["" if at in limits and "inf" in c.lower() else c for at, c in enumerate(row)] for row in table.rows
-    ]
-    return replace(table, rows=rows)
+    for at, heading in enumerate(table.header):
+        if _key(heading).startswith(("v_ang", "v_mag_pu_m")):
+            finite = ["" if "inf" in cell.lower() else cell for cell in table.column(at)]
+            table = table.with_column(heading, finite, at)
+    return table
 
 
 def _first_snapshot(path: Path, elements: list[Element], notes: list[str]) -> tuple[Mapping[str, float], int]:
     names = {element.text("name") for element in elements}
     text = read_text(path, notes=notes)
-    table = split_table(text, path, lambda cells: bool(names & set(cells[1:])), "the components' names")
+    table = split_table(text, path, "the components' names", lambda cells: bool(names & set(cells[1:])))
     labels = ("", "snapshot", "period", "timestep")
     if unknown := [name for name in table.header[1:] if name not in names and name not in labels]:
         mend = f"Add it to {path.name.partition('-')[0]}.csv, or correct the name"
-        raise InputError(f"there is no {unknown[0]!r}", path, f"line {table.header_line}", mend)
+        raise table.error(f"there is no {unknown[0]!r}", mend)
     columns = [at for at, name in enumerate(table.header) if at and name in names]
-    if not table.rows:
+    if not table.size:
         raise InputError("it lists no snapshot", path, mend="Save the network again, or delete this file")
-    first = read_numbers(replace(table, rows=table.rows[:50]), columns)[0]
+    first = read_numbers(table.take(slice(50)), columns)[0]
     may_be_unset = path.stem.lower().endswith("-p_set") and not path.stem.lower().startswith("loads")
     if np.isnan(first).any() and not may_be_unset:
         place = table.place(0, columns[int(np.argmax(np.isnan(first)))])
         raise InputError("the first snapshot has no value", path, place, "Give it one")
-    return {table.header[at]: float(value) for at, value in zip(columns, first, strict=True)}, len(table.rows)
+    return {table.header[at]: float(value) for at, value in zip(columns, first, strict=True)}, table.size

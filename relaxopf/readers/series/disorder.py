@@ -20,7 +20,7 @@ def out_of_order(rows: Rows, row: int, same_time: bool) -> InputError:
         mend = "Sort the lines by time" + ", or correct series.timezone in the study" * bool(
             rows.layout.timezone
         )
-        kept = [at for at in rows.time_columns if part_named(rows.cells.header[at]) != "year"]
+        kept = [at for at in rows.time_columns if part_named(rows.table.header[at]) != "year"]
         if len(kept) < len(rows.time_columns):
             parts = ", ".join(_as_key(rows, at) for at in kept)
             mend += f". For a typical year, whose months are of different years, set series.time = [{parts}]"
@@ -29,16 +29,16 @@ def out_of_order(rows: Rows, row: int, same_time: bool) -> InputError:
 
 def _separating_key(rows: Rows, row: int) -> str | None:
     """The key that tells this line from the one before, and leaves every time once."""
-    cells, times = rows.cells, rows.stamps
+    table, times = rows.table, rows.stamps
     used = {*rows.time_columns, rows.period_column, *(column.index for column in rows.columns)}
     if rows.period_column is not None:
         times = [
-            f"{day} {period}" for day, period in zip(times, cells.column(rows.period_column), strict=True)
+            f"{day} {period}" for day, period in zip(times, table.column(rows.period_column), strict=True)
         ]
     dates_only = rows.period_column is None and not any(":" in time for time in times[:100])
-    pairs = enumerate(zip(cells.row(row - 1), cells.row(row), strict=True))
+    pairs = enumerate(zip(table.row(row - 1), table.row(row), strict=True))
     for column in [at for at, (first, second) in pairs if first != second and at not in used][:10]:
-        labels = cells.column(column)
+        labels = table.column(column)
         if len(set(zip(times, labels, strict=True))) < 0.999 * len(times):  # an hour a year may be doubled
             continue
         name, kinds, label = _as_key(rows, column), set(labels), labels[row - 1]
@@ -54,6 +54,6 @@ def _separating_key(rows: Rows, row: int) -> str | None:
 
 
 def _as_key(rows: Rows, column: int) -> str:
-    heading = rows.cells.header[column]
-    named = rows.cells.header_line and heading and rows.cells.header.count(heading) == 1
+    heading = rows.table.header[column]
+    named = rows.table.header_line and heading and rows.table.header.count(heading) == 1
     return json.dumps(heading, ensure_ascii=False) if named else str(column + 1)

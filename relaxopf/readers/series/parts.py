@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from itertools import takewhile
 
-from relaxopf.readers.series.cells import loose
+from relaxopf.readers.series.table import heading_key
 
 _HEADINGS = {
     "year": ("yr", "yyyy", "jahr"),
@@ -18,7 +18,7 @@ _PART_OF = {heading: part for part, others in _HEADINGS.items() for heading in (
 
 
 def part_named(heading: str) -> str | None:
-    return _PART_OF.get(loose(heading))
+    return _PART_OF.get(heading_key(heading))
 
 
 def part_columns(header: list[str]) -> list[int]:
@@ -27,7 +27,7 @@ def part_columns(header: list[str]) -> list[int]:
     columns = [
         at
         for at, part in enumerate(parts)
-        if part and (loose(header[at]) != "min" or parts[at - 1] == "hour")
+        if part and (heading_key(header[at]) != "min" or parts[at - 1] == "hour")
     ]
     found = [parts[at] for at in columns]
     return columns if {"month", "day"} <= set(found) and len(set(found)) == len(found) else []

@@ -8,10 +8,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from relaxopf.model.arrays import Ints
+from relaxopf.readers.cells.numbers import parse_numbers
 from relaxopf.readers.series.columns import Rows
 from relaxopf.readers.series.spelling import DAY_MS
 from relaxopf.readers.series.stamps import Stamps, lacks_year, zone_offsets
-from relaxopf.readers.text import parse_numbers
 
 _USUAL_MS = {60_000 * minutes for minutes in (1, 5, 10, 15, 30, 60)}
 
@@ -46,7 +46,7 @@ def with_periods(rows: Rows, dates: Stamps, column: int, notes: list[str]) -> tu
 
 
 def _numbers(rows: Rows, column: int) -> Ints:
-    texts = rows.cells.column(column)
+    texts = rows.table.column(column)
     numbers = parse_numbers(texts, rows.decimal)[0]
     wrong = ~((numbers >= 1) & (numbers <= 1e5) & (numbers == np.round(numbers)))
     if wrong.any():

@@ -15,13 +15,13 @@ import numpy as np
 from relaxopf.model.arrays import Floats
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
-from relaxopf.readers.preview import is_large, previewing
-from relaxopf.readers.series.cells import read_cells
 from relaxopf.readers.series.clock import Clock, read_clock
 from relaxopf.readers.series.columns import Rows, columns_to_keep, headings_of, read_rows, unused_notes
 from relaxopf.readers.series.sources import Source, find_sources, lowest_forecast_mw
 from relaxopf.readers.series.span import SAME_TIME_S, Span, Stretch, duration, find_span, find_stretch
+from relaxopf.readers.series.table import read_series_table
 from relaxopf.readers.series.tracks import Track, read_track, timing_notes
+from relaxopf.readers.size import check_count, is_large, previewing
 from relaxopf.readers.workbook import split_sheet
 from relaxopf.study.load import Study, file_sha256
 from relaxopf.study.messages import listed
@@ -49,14 +49,14 @@ def read_series(
     def read_times(notes: _Notes, preview: bool) -> tuple[dict[Source, Clock], Span, int]:
         clocks = _read_clocks(_read_files(sources, study, caps, notes, preview), study, day, notes)
         span = find_span(list(clocks.values()), day, horizons, study.horizon_s, notes.lines)
-        count = round(span.length_s / study.horizon_s)
-        caps.check("samples", count * study.samples_per_horizon, sources[0].path)
-        return clocks, span, count
+        return clocks, span, round(span.length_s / study.horizon_s)
 
     if any(is_large(source.path) for source in sources):
         with previewing():
-            read_times(replace(notes, lines=[]), preview=True)
+            *_, count = read_times(replace(notes, lines=[]), preview=True)
+            check_count(caps, "samples", count * study.samples_per_horizon, sources[0].path)
     clocks, span, count = read_times(notes, preview=False)
+    caps.check("samples", count * study.samples_per_horizon, sources[0].path)
     tracks: dict[str, Track] = {}
     for source, clock in clocks.items():
         with notes.of(source) as found:
@@ -119,16 +119,16 @@ def _read_files(
         with notes.of(group[0]) as found:
             headings = [heading for source in group for heading in headings_of(source)]
             path, layout, is_kept = group[0].path, group[0].layout, columns_to_keep(group)
-            cells = read_cells(path, layout, headings, is_kept, caps, found, preview=preview)
+            table = read_series_table(path, layout, headings, is_kept, caps, found, preview=preview)
         for source in group:
             with notes.of(source) as found:
-                if rows := read_rows(cells, source, study, found):
+                if rows := read_rows(table, source, study, found):
                     read[source] = rows
         with notes.of(group[0]) as found:
             names = {column.wanted.name for rows in read.values() for column in rows.columns}
             if used := [read[source] for source in group if source in read]:
-                found += unused_notes(cells, group, used, names | set(study.spec.series.columns))
-            elif not any(os.path.abspath(each.path) == os.path.abspath(cells.file) for each in read):
+                found += unused_notes(table, group, used, names | set(study.spec.series.columns))
+            elif not any(os.path.abspath(each.path) == os.path.abspath(table.file) for each in read):
                 found.append("nothing is taken from this file, as the study names a file for each column")
     if not read:
         mend = f"Give it one of the columns {listed(c.name for source in sources for c in source.columns)}"

@@ -53,7 +53,7 @@ class Source:
                 mend = re.sub(rf"series\.{key}\b", f"{keys}.{key}", mend)
             if self.own_file and re.search(rf"series\.({'|'.join(Layout.model_fields)})\b", mend):
                 mend = f"{mend.rstrip('.')}. For this file alone, put the key into {keys}"
-            raise InputError(error.cause, error.file, error.place, mend) from None
+            raise type(error)(error.cause, error.file, error.place, mend) from None
 
 
 def find_sources(path: Path | None, study: Study) -> list[Source]:

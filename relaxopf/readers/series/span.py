@@ -146,7 +146,7 @@ def _check_comparable(clocks: list[Clock], notes: list[str]) -> None:
         if all(zones) and zones[0] != zones[1] and alike and not (lead.has_offsets or other.has_offsets):
             cause = f"its times are marked {zones[1]}, and those of {_named(lead)} {zones[0]}"
             mend = f"Give each file's columns their own zone in the study, as {_zone_key(other)}"
-            raise other.rows.cells.error(cause, mend)
+            raise other.rows.table.error(cause, mend)
     if lead.stamps.offset_ms is None and len({clock.rows.file for clock in clocks}) > 1:
         notes.append("the files name no time zone, and were taken to share one clock")
 
@@ -154,7 +154,7 @@ def _check_comparable(clocks: list[Clock], notes: list[str]) -> None:
 def _label(clock: Clock) -> str | None:
     """The zone that the heading of the times names, or the end of an interval."""
     rows = clock.rows
-    found = _ZONE_LABEL.search(f"{rows.cells.header[rows.time_columns[0]]} {rows.stamps[0]}")
+    found = _ZONE_LABEL.search(f"{rows.table.header[rows.time_columns[0]]} {rows.stamps[0]}")
     return found[1].upper().replace("GMT", "UTC").replace("MEZ", "CET") if found else None
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from relaxopf.model.arrays import Ints
 from relaxopf.model.errors import InputError
+from relaxopf.readers.cells.numbers import parse_number
 from relaxopf.readers.series.columns import Rows, time_cells
 from relaxopf.readers.series.parts import part_named, spelling_of
 from relaxopf.readers.series.spelling import (
@@ -24,7 +25,6 @@ from relaxopf.readers.series.spelling import (
     date_readings,
     read_clock,
 )
-from relaxopf.readers.text import parse_number
 
 _QUARTER_MS = HOUR_MS // 4  # clocks change on a quarter of an hour
 _UNIT_MS = {"s": 1000, "min": 60_000, "h": HOUR_MS, "unix": 1000, "excel": DAY_MS}
@@ -109,7 +109,7 @@ def moment(time_ms: int) -> datetime:
 
 
 def _spelling(rows: Rows) -> str | None:
-    header, first = rows.cells.header, rows.cells.row(0)
+    header, first = rows.table.header, rows.table.row(0)
     return spelling_of([(header[column], first[column]) for column in rows.time_columns])
 
 
@@ -126,9 +126,9 @@ def _in_year(rows: Rows, year: int | None, notes: list[str]) -> Stamps:
 
 def _joined(rows: Rows, spelling: str, year: int | None) -> list[str]:
     """The times, from the columns of their parts."""
-    parts = time_cells(rows.cells, rows.time_columns, rows.layout)
+    parts = time_cells(rows.table, rows.time_columns, rows.layout)
     for column, cells in zip(rows.time_columns, parts, strict=True):
-        heading = rows.cells.header[column]
+        heading = rows.table.header[column]
         from_one = part_named(heading) == "hour" and "24" in cells and not {"0", "00"} & set(cells)
         if from_one and rows.layout.stamps != "end":
             mend = f'If hour 1 ends at 01:00, set series.period = "{heading}" in the study'
@@ -206,12 +206,12 @@ def _unreadable(rows: Rows, row: int, like: str | None) -> InputError:
 def _counter(rows: Rows) -> str | None:
     """The last of several time columns, as the study would name it, if it runs from 1 to beyond 23."""
     last = rows.time_columns[-1]
-    counts = set(rows.cells.take(slice(2000)).column(last)) if len(rows.time_columns) > 1 else set()
+    counts = set(rows.table.take(slice(2000)).column(last)) if len(rows.time_columns) > 1 else set()
     if rows.period_column is not None or not {"1", "24"} <= counts or "0" in counts:
         return None
     if len(rows.time_columns) == 3 and len(counts) <= 31:  # the days of a month
         return None
-    return f'"{rows.cells.header[last]}"' if rows.cells.header_line else str(last + 1)
+    return f'"{rows.table.header[last]}"' if rows.table.header_line else str(last + 1)
 
 
 def _offsets(rows: Rows, wall_ms: Ints, offsets: list[int | None]) -> Ints | None:

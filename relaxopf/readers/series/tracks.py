@@ -127,7 +127,7 @@ def _range_notes(stretch: Stretch, at: int, present: Ints, values: Floats, used:
         refused = far
     if refused.any():
         first = int(refused.argmax())
-        mark = rows.cells.row(present[first])[rows.columns[at].index]
+        mark = rows.table.row(present[first])[rows.columns[at].index]
         mend = (
             f"For another unit, give series.columns.{name} a scale in the study; "
             f'if the value marks a gap, list "{mark}" in series.missing'

@@ -8,9 +8,9 @@ import unicodedata
 import numpy as np
 
 from relaxopf.model.errors import InputError
-from relaxopf.readers.series.cells import loose
 from relaxopf.readers.series.columns import Found
 from relaxopf.readers.series.span import Stretch, duration
+from relaxopf.readers.series.table import heading_key
 
 _IN_MEGA = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 _PREFIXES = {"": "", "k": "k", "m": "M", "g": "G"}
@@ -38,7 +38,7 @@ _OTHER_STEP_RUN = 5  # so many equal steps in a row are another resolution, not 
 def find_scale(stretch: Stretch, column: Found, load_mw: float, notes: list[str]) -> float:
     """The factor that gives MW, a share of the study's load ``load_mw``, or a price per MWh."""
     wanted = column.wanted
-    own_name = loose(column.labels[0]) == loose(wanted.name)
+    own_name = heading_key(column.labels[0]) == heading_key(wanted.name)
     for label in column.labels[own_name:]:
         spaced = _UNIT_IN_CAMEL_CASE.sub(r" \g<0>", unicodedata.normalize("NFKC", label))
         text = spaced.casefold().strip()
@@ -51,7 +51,7 @@ def find_scale(stretch: Stretch, column: Found, load_mw: float, notes: list[str]
             if wanted.scale is not None:
                 break
             mend = f"Give series.columns.{wanted.name} {error.mend}"
-            raise stretch.rows.cells.error(f"column {label!r} {error.cause}", mend) from None
+            raise stretch.rows.table.error(f"column {label!r} {error.cause}", mend) from None
         if found is None:
             continue
         scale, unit = found

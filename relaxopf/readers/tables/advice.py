@@ -10,11 +10,13 @@ from pathlib import Path
 
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
-from relaxopf.readers.tables.cells import SPACES, is_number, read_cells, split_source
+from relaxopf.readers.cells.numbers import is_number
+from relaxopf.readers.cells.split import SPACES
+from relaxopf.readers.cells.table import table_of
 from relaxopf.readers.tables.columns import with_unit_row
+from relaxopf.readers.tables.files import read_loose_text, split_source
 from relaxopf.readers.tables.layout import header_row
 from relaxopf.readers.tables.quantities import BRANCH, BUS, Quantity, is_remark, meaning
-from relaxopf.readers.text import TextTable
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".prn", ".m", ".mat", ".xlsx", ".xlsm")
 _OF_BRANCHES, _OF_BUSES = re.compile("line|branch", re.I), re.compile("bus|node|load", re.I)
@@ -66,26 +68,19 @@ def advised(
 def _names(source: str, quantities: tuple[Quantity, ...], caps: Caps) -> list[str]:
     """What the header shows of each column, with ``?`` for the rest."""
     try:
-        cells = read_cells(source, quantities is BUS, caps, [])
+        text = read_loose_text(source, quantities is BUS, caps, [])
     except InputError:
         return ["?"]
-    width = min(
-        max((len(row) for row in cells.rows if 2 * sum(map(is_number, row)) > len(row)), default=0),
-        _MOST_COLUMNS,
-    )
-    at = header_row(cells, quantities)
-    if (
-        at is None
-        or len(cells.rows[at]) < width
-        or (cells.delimiter == SPACES and len(cells.rows[at]) > width > 0)
-    ):
+    of_numbers = (row for row in text.rows if 2 * sum(map(is_number, row)) > len(row))
+    width = min(max(map(len, of_numbers), default=0), _MOST_COLUMNS)
+    at = header_row(text, quantities)
+    named = 0 if at is None else len(text.rows[at])
+    if at is None or named < width or (text.delimiter == SPACES and named > width > 0):
         return ["?"] * max(width, 1)
-    header = cells.rows[at]
-    below = [row for row in cells.rows[at + 1 : at + 2] if len(row) == len(header)]
+    below = [(line, row) for line, row in text.records[at + 1 : at + 2] if len(row) == named]
+    head = with_unit_row(table_of(source, text.delimiter, text.records[at], below), quantities)
     names = []
-    for heading in with_unit_row(TextTable(source, ",", header, 1, below, [2]), quantities).header[
-        :_MOST_COLUMNS
-    ]:
+    for heading in head.header[:_MOST_COLUMNS]:
         quantity, unit = meaning(heading, quantities)
         if quantity:
             names.append(quantity.heading("?" if unit is None else unit))

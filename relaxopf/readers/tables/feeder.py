@@ -74,9 +74,9 @@ def build_network(name: str, bus: Columns, branch: Columns, caps: Caps, notes: l
 
 
 def require_rows(bus: Columns | None, branch: Columns) -> None:
-    if bus and not bus.table.rows:
+    if bus and not bus.table.size:
         raise InputError("it lists no bus", bus.table.file, mend="List at least the substation's")
-    if not branch.table.rows:
+    if not branch.table.size:
         raise InputError("it lists no branch", branch.table.file, mend="List the branches below the header")
 
 
@@ -119,7 +119,7 @@ def _load(table: Columns) -> Complexes:
     if given not in ([], ["p", "q"], ["p", "pf"], ["s", "pf"]):
         cause = f"the loads are given as {' and '.join(given)}"
         mend = "Give p and q, p and pf, or s and pf"
-        raise InputError(cause, table.table.file, f"line {table.table.header_line}", mend)
+        raise table.table.error(cause, mend)
     if "pf" not in table:
         return table.numbers("p", 0.0) + 1j * table.numbers("q", 0.0)
     size = table.numbers(given[0], 0.0)

@@ -7,13 +7,15 @@ from pathlib import Path
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Network
-from relaxopf.readers.counts import check_rows, count_rows
+from relaxopf.readers.cells.split import split_table
+from relaxopf.readers.cells.table import HeaderError, Table
+from relaxopf.readers.size import check_rows, count_rows
 from relaxopf.readers.tables.advice import advised, tables_in
-from relaxopf.readers.tables.columns import HeadingError, is_header, with_unit_row
+from relaxopf.readers.tables.columns import is_header, with_unit_row
 from relaxopf.readers.tables.feeder import build_network
 from relaxopf.readers.tables.layout import data_columns
 from relaxopf.readers.tables.quantities import BRANCH, BUS, Quantity
-from relaxopf.readers.text import TextTable, read_text, split_table
+from relaxopf.readers.text import read_text
 
 _FILE_NAMES = (("buses.csv", "bus.csv", "nodes.csv"), ("branches.csv", "branch.csv", "lines.csv"))
 
@@ -51,15 +53,12 @@ def read_folder(folder: Path, caps: Caps) -> Network:
         branch = data_columns(branch_table, BRANCH, notes)
         bus = data_columns(bus_table, BUS, notes, branch)
         return build_network(str(folder), bus, branch, caps, notes)
-    except HeadingError as error:
+    except HeaderError as error:
         raise advised(error, str(branch_file), str(bus_file), caps) from None
 
 
-def _read(path: Path, quantities: tuple[Quantity, ...], caps: Caps, notes: list[str]) -> TextTable:
+def _read(path: Path, quantities: tuple[Quantity, ...], caps: Caps, notes: list[str]) -> Table:
     text, wanted = read_text(path, notes=notes), f"a column {quantities[0].name!r}"
     check_rows(count_rows(text), quantities is BUS, caps, path)
-    try:
-        table = split_table(text, path, lambda cells: is_header(cells, quantities), wanted)
-    except InputError as error:
-        raise HeadingError(*error.args) if wanted in error.cause else error from None
+    table = split_table(text, path, wanted, lambda cells: is_header(cells, quantities))
     return with_unit_row(table, quantities)

@@ -12,9 +12,10 @@ from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Network
 from relaxopf.readers.assemble import some
+from relaxopf.readers.cells.split import LooseText
+from relaxopf.readers.cells.table import HeaderError, Table, table_of
 from relaxopf.readers.tables.advice import advised
-from relaxopf.readers.tables.cells import Cells, read_cells, split_source
-from relaxopf.readers.tables.columns import Columns, HeadingError, unknown_heading
+from relaxopf.readers.tables.columns import Columns, unknown_heading
 from relaxopf.readers.tables.feeder import (
     branch_labels,
     build_network,
@@ -23,9 +24,9 @@ from relaxopf.readers.tables.feeder import (
     plain_id,
     require_rows,
 )
+from relaxopf.readers.tables.files import read_loose_text, split_source
 from relaxopf.readers.tables.layout import data_columns, headed_table, named_table
 from relaxopf.readers.tables.quantities import BRANCH, BUS, Quantity, is_remark, meaning
-from relaxopf.readers.text import TextTable
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ def read_loose(tables: LooseTables, caps: Caps) -> Network:
         branch = data_columns(_read(tables, "branches", "branch_columns", BRANCH, caps, notes), BRANCH, notes)
         bus = data_columns(bus_table, BUS, notes, branch) if bus_table else None
         branch.require("to", "to")
-    except HeadingError as error:
+    except HeaderError as error:
         folder = Path(tables.study).parent
         raise advised(error, tables.branches, tables.buses, caps, folder) from None
     require_rows(bus, branch)
@@ -74,23 +75,22 @@ def read_loose(tables: LooseTables, caps: Caps) -> Network:
 
 def _read(
     tables: LooseTables, which: str, key: str, quantities: tuple[Quantity, ...], caps: Caps, notes: list[str]
-) -> TextTable:
-    names, cells = getattr(tables, key), read_cells(getattr(tables, which), quantities is BUS, caps, notes)
-    cells = _without_skipped(tables, which, cells)
+) -> Table:
+    text = read_loose_text(getattr(tables, which), quantities is BUS, caps, notes)
+    names, text = getattr(tables, key), _without_skipped(tables, which, text)
     if names is None:
-        return headed_table(cells, quantities)
+        return headed_table(text, quantities)
     names = [name.strip() for name in names]
     _check_names(tables, key, names, quantities)
-    return named_table(cells, names, key, quantities, notes)
+    return named_table(text, names, key, quantities, notes)
 
 
-def _without_skipped(tables: LooseTables, which: str, cells: Cells) -> Cells:
+def _without_skipped(tables: LooseTables, which: str, text: LooseText) -> LooseText:
     skipped = set((tables.skip_rows or {}).get(which, ()))
-    if absent := sorted(skipped - set(cells.lines)):
+    if absent := sorted(skipped - {line for line, _ in text.records}):
         mend = "Count the lines of the file from 1, titles and empty ones included"
-        raise tables.error(f"skip_rows.{which}", f"{cells.source} has no row on line {some(absent)}", mend)
-    kept = [at for at, line in enumerate(cells.lines) if line not in skipped]
-    return replace(cells, rows=[cells.rows[at] for at in kept], lines=[cells.lines[at] for at in kept])
+        raise tables.error(f"skip_rows.{which}", f"{text.source} has no row on line {some(absent)}", mend)
+    return replace(text, records=[(line, cells) for line, cells in text.records if line not in skipped])
 
 
 def _check_names(tables: LooseTables, key: str, names: list[str], quantities: tuple[Quantity, ...]) -> None:
@@ -117,10 +117,8 @@ def _key(cell: object) -> str:
 
 def _with_column(columns: Columns, name: str, cells: list[str]) -> Columns:
     """With a column that a key of the study fills. It takes the place of the file's."""
-    table = columns.table
-    rows = [[*row, cell] for row, cell in zip(table.rows, cells, strict=True)]
-    index = columns.index | {name: len(table.header)}
-    return replace(columns, table=replace(table, header=[*table.header, name], rows=rows), index=index)
+    index = columns.index | {name: len(columns.table.header)}
+    return replace(columns, table=columns.table.with_column(name, cells), index=index)
 
 
 def _with_open(tables: LooseTables, branch: Columns) -> Columns:
@@ -138,7 +136,7 @@ def _with_open(tables: LooseTables, branch: Columns) -> Columns:
 
 
 def _no_buses(tables: LooseTables) -> Columns:
-    return Columns(TextTable(tables.branches, ",", ["bus"], 0, [], []), {"bus": 0}, {}, {})
+    return Columns(table_of(tables.branches, ",", (0, ["bus"]), []), {"bus": 0}, {}, {})
 
 
 def _with_slack(tables: LooseTables, bus: Columns, branch: Columns, notes: list[str]) -> Columns:
@@ -154,7 +152,8 @@ def _with_slack(tables: LooseTables, bus: Columns, branch: Columns, notes: list[
     if _key(slack) not in listed:
         table, row = bus.table, [""] * len(bus.table.header)
         row[bus.index["bus"]] = slack
-        table = replace(table, rows=[row, *table.rows], lines=[table.header_line, *table.lines])
+        records = [(table.header_line, row), *zip(table.lines, table.rows(), strict=True)]
+        table = table_of(table.file, table.delimiter, (table.header_line, table.header), records)
         bus = replace(bus, table=table, values={name: np.r_[np.nan, v] for name, v in bus.values.items()})
     return _with_column(bus, "type", ["slack" if _key(c) == _key(slack) else "" for c in bus.text("bus")])
 
@@ -182,13 +181,14 @@ def _root(tables: LooseTables, bus: Columns, branch: Columns, notes: list[str]) 
 def _with_bases(tables: LooseTables, bus: Columns) -> Columns:
     for key, name, value in (("base_kv", "base", tables.base_kv), ("base_mva", "base_mva", tables.base_mva)):
         if value is not None:
-            own = bus.numbers(name, value)
-            if (own != value).any():
-                cause = f"it is {value:g}, but the table of buses gives {own[own != value][0]:g}"
+            given = bus.numbers(name, value)
+            if (given != value).any():
+                cause = f"it is {value:g}, but the table of buses gives {given[given != value][0]:g}"
                 raise tables.error(
                     key, cause, 'Leave the key out, or skip that column with "" in bus_columns'
                 )
-            bus = replace(_with_column(bus, name, [str(value)] * len(own)), values=bus.values | {name: own})
+            bus = _with_column(bus, name, [str(value)] * len(given))
+            bus = replace(bus, values=bus.values | {name: given})
     if "base" not in bus:
         raise tables.error("base_kv", "the key is missing", "Give the nominal line-to-line voltage in kV")
     return bus
