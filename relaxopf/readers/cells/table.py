@@ -45,7 +45,9 @@ class Table:
         return self.stored_lines[self.row_index]
 
     def column_array(self, column: int) -> np.ndarray:
-        return self.texts[self.row_index, self.column_index[column]]
+        stored = self.texts[:, self.column_index[column]]
+        is_whole = np.array_equal(self.row_index, np.arange(len(stored)))  # spares a slow copy of strings
+        return stored if is_whole else stored[self.row_index]
 
     def column(self, column: int) -> list[str]:
         return list(self.column_array(column).tolist())
