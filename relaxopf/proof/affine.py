@@ -11,10 +11,9 @@ from scipy import sparse
 
 from relaxopf.model.arrays import Floats, Ints, Matrix
 from relaxopf.proof.intervals import Interval, rounding_bound
+from relaxopf.proof.linear import IntervalMatrix
 
 Number: TypeAlias = Interval | Floats | float  # a float is exact; an interval holds the true value
-
-_TINY = 1e-300  # covers underflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +52,7 @@ class Affine:
     def __mul__(self, factor: Number) -> Affine:
         """Each row times its factor."""
         centre, radius = _centred(factor, len(self))
-        return self.mapped(_diagonal(centre), _diagonal(radius))
+        return self.mapped(IntervalMatrix(_diagonal(centre), _diagonal(radius)))
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -66,15 +65,11 @@ class Affine:
         )
         return Affine(centre, radius)
 
-    def mapped(self, matrix: Matrix, error: Matrix | None = None) -> Affine:
-        """``matrix @ self``, for a matrix whose entries are within ``error`` of the true ones."""
-        matrix = sparse.csr_array(matrix)
-        error = sparse.csr_array(matrix.shape if error is None else error)
-        slack = rounding_bound(int(np.diff((abs(matrix) + error).indptr).max(initial=0)))
-        size = abs(self.matrix) + self.error
-        spread = abs(matrix) @ self.error + (error + abs(matrix) * slack) @ size
-        underflow = ((abs(matrix) + error).sign() @ size.sign()) * _TINY
-        return Affine(matrix @ self.matrix, spread * (1 + slack) + underflow)
+    def mapped(self, by: IntervalMatrix | Matrix) -> Affine:
+        """``by @ self``. A plain matrix is exact."""
+        by = by if isinstance(by, IntervalMatrix) else IntervalMatrix(sparse.csr_array(by))
+        rows = by.after(IntervalMatrix(self.matrix, self.error))
+        return Affine(rows.matrix, rows.error)
 
     def summed(self, into: Ints, count: int) -> Affine:
         """``count`` rows; row ``k`` is the sum of the rows whose ``into`` is ``k``."""

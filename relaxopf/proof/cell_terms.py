@@ -15,8 +15,8 @@ from relaxopf.model.branchflow import branch_flow
 from relaxopf.model.limits import TOLERANCE_PU, limits_of
 from relaxopf.model.problem import Feeder, Problem
 from relaxopf.proof.cells import Boxes
-from relaxopf.proof.fixedpoint import exactly, negated, network_discs, stack
-from relaxopf.proof.intervals import Interval, outward, squared_norm
+from relaxopf.proof.fixedpoint import network_discs
+from relaxopf.proof.intervals import Interval, exactly, outward, rounded, squared_norm, stack
 from relaxopf.proof.sweep import disc_sizes
 
 _TOLERANCE = TOLERANCE_PU * (1 - 1e-6)  # leaves room for the rounding of adding it to a limit
@@ -73,7 +73,7 @@ def given_of(problem: Problem, boxes: Boxes) -> Given:
     fixed = np.where(follows, 0, row_mvar / feeder.network.base_mva)
     ratio = np.divide(row_mvar, row_mw, out=np.zeros(row_mw.shape), where=follows)
     v0 = feeder.taps_pu[boxes.tap][None] ** 2
-    return Given(problem, outward(fixed, fixed), outward(ratio, ratio), outward(v0, v0))
+    return Given(problem, rounded(fixed), rounded(ratio), rounded(v0))
 
 
 def stations_hold(given: Given, parameters: Floats) -> Bools:
@@ -101,7 +101,7 @@ class Excess:
     def at(self, meters: Interval) -> Interval:
         single, (p, q, v) = meters[: self.others + 2], (meters[part] for part in self._disc_meters())
         discs = squared_norm(p, q) - (self.power + self.current * v)
-        return stack(stack(single[: self.others], negated(single)) - self.allowed, discs)
+        return stack(stack(single[: self.others], -single) - self.allowed, discs)
 
     def slopes(self, meters: Interval, limit: Ints) -> Interval:
         """The slope in each meter of one limit a box."""
@@ -113,7 +113,7 @@ class Excess:
         p, q, v = (part.start + disc[box] for part in self._disc_meters())
         for meter in (p, q):
             slope[meter, box] = meters[meter, box] + meters[meter, box]
-        slope[v, box] = negated(self.current[disc[box], 0])
+        slope[v, box] = -self.current[disc[box], 0]
         return slope
 
     def _disc_meters(self) -> list[slice]:
@@ -128,4 +128,4 @@ def excess_of(feeder: Feeder) -> Excess:
     ceiling, floor = (size[:others] + _TOLERANCE) ** 2, np.maximum(size[others:-2] - _TOLERANCE, 0) ** 2
     allowed = np.concatenate([ceiling, -floor, size[-2:] + _TOLERANCE])
     power, current = (part[network_discs(feeder)] for part in disc_sizes(branch_flow(feeder), _TOLERANCE))
-    return Excess(others, outward(allowed, allowed), power, current)
+    return Excess(others, rounded(allowed), power, current)

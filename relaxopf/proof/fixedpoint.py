@@ -24,8 +24,8 @@ from relaxopf.model.arrays import Floats, Ints, Matrix
 from relaxopf.model.branchflow import BranchFlow, branch_flow
 from relaxopf.model.lines import loops_of
 from relaxopf.model.problem import Feeder
-from relaxopf.proof.intervals import Interval, outward, rounding_bound, squared_norm
-from relaxopf.proof.linear import Factor, Linear, block, rounded, solved
+from relaxopf.proof.intervals import Interval, exactly, outward, rounding_bound, squared_norm, stack
+from relaxopf.proof.linear import IntervalMatrix, Product, product, rounded_matrix, solved
 from relaxopf.proof.sweep import maps_of
 
 MAX_MESHED_BUSES = 1_500
@@ -42,9 +42,9 @@ class FixedPoint:
     parts: tuple[slice, ...]  # p, q, w, v, a and c among the arguments
     feeds: Ints  # for each argument, the entry of y that depends on it
     per_w0: Floats  # of each line on a loop
-    arguments_by_y: Linear
-    meters_by_y: Linear
-    outputs_by_given: Linear
+    arguments_by_y: Product
+    meters_by_y: Product
+    outputs_by_given: Product
 
     @property
     def size(self) -> int:
@@ -71,25 +71,13 @@ class FixedPoint:
         """For each argument, the derivative of the entry of ``y`` that it feeds, over the box."""
         p, q, w, v, a, c = (arguments[part] for part in self.parts)
         per_w = w.inverse()
-        by_w = negated(squared_norm(p, q) * per_w * per_w)
+        by_w = -(squared_norm(p, q) * per_w * per_w)
         of_lines = (p + p) * per_w, (q + q) * per_w, by_w, exactly(np.ones(v.lo.shape))
         if not len(self.per_w0):
             return stack(*of_lines)
         tangent = a * c.inverse()
         by_angle = v0 * (c * squared_norm(tangent, exactly(np.ones(1)))).inverse()  # v0 / (c (1 + t^2))
-        return stack(*of_lines, by_angle - exactly(self.per_w0), negated(by_angle * tangent))
-
-
-def exactly(values: Floats) -> Interval:
-    return Interval(values, values)
-
-
-def negated(x: Interval) -> Interval:
-    return Interval(-x.hi, -x.lo)
-
-
-def stack(*parts: Interval) -> Interval:
-    return Interval(np.concatenate([part.lo for part in parts]), np.concatenate([part.hi for part in parts]))
+        return stack(*of_lines, by_angle - exactly(self.per_w0), -(by_angle * tangent))
 
 
 def network_discs(feeder: Feeder) -> slice:
@@ -110,7 +98,9 @@ def fixed_point_of(feeder: Feeder) -> FixedPoint | None:
     a, c = reactance @ x[at.p] - r @ x[at.q], model.w[looped] + r @ x[at.p] + reactance @ x[at.q]
     arguments = [x[at.p], x[at.q], model.w, x[at.v][shunts], a, c]
     discs = [matrix[network_discs(feeder)] for matrix in (model.discs.p, model.discs.q, model.discs.v)]
-    outputs = rounded(sparse.vstack([*arguments, x[at.v][others], x[[at.p0, at.q0]], *discs]), 4 * at.size)
+    outputs = rounded_matrix(
+        sparse.vstack([*arguments, x[at.v][others], x[[at.p0, at.q0]], *discs]), 4 * at.size
+    )
 
     # The inputs are y and then what is given. Some of them are entries of x as they stand.
     sizes = [len(lines.z), len(shunts), len(looped), feeder.controls.axes, 1, 2 * n]
@@ -134,10 +124,12 @@ def fixed_point_of(feeder: Feeder) -> FixedPoint | None:
     feeds = np.concatenate([np.arange(y_parts[i].start, y_parts[i].stop) for i in (0, 0, 0, 1, 2, 2)])
     y, given = slice(sum(sizes[:3])), slice(sum(sizes[:3]), None)
     blocks = (slice(len(feeds)), y), (slice(len(feeds), None), y), (slice(None), given)
-    return FixedPoint(parts, feeds, per_w0[:, None], *(block(second, first, *where) for where in blocks))
+    return FixedPoint(
+        parts, feeds, per_w0[:, None], *(product(second[rows], first[:, columns]) for rows, columns in blocks)
+    )
 
 
-def _along_the_tree(feeder: Feeder, known: Matrix, demand: Matrix) -> tuple[Factor, Factor]:
+def _along_the_tree(feeder: Feeder, known: Matrix, demand: Matrix) -> tuple[IntervalMatrix, IntervalMatrix]:
     """Inputs -> ``x``, in the two steps of a sweep: flows towards the slack, then voltages away from it."""
     at, maps = branch_flow(feeder).at, maps_of(feeder)
     by_demand, backward, forward = (
@@ -146,31 +138,35 @@ def _along_the_tree(feeder: Feeder, known: Matrix, demand: Matrix) -> tuple[Fact
     x, rest = sparse.eye_array(at.size, format="csr"), sparse.csr_array(known)[at.v.start :]
     flows = sparse.vstack([backward @ rest + by_demand @ demand, rest])
     voltages = sparse.vstack([x[: at.v.start], forward, x[at.v.stop :]])
-    return rounded(flows, 4 * at.size), rounded(voltages, 4 * at.size)
+    return rounded_matrix(flows, 4 * at.size), rounded_matrix(voltages, 4 * at.size)
 
 
 def _around_the_loops(
-    model: BranchFlow, known: Matrix, demand: Matrix, around: Matrix, shifts: Factor, angles: Matrix
-) -> Factor | None:
+    model: BranchFlow, known: Matrix, demand: Matrix, around: Matrix, shifts: IntervalMatrix, angles: Matrix
+) -> IntervalMatrix | None:
     """Inputs -> ``x``, from the linear equations and, for each loop, ``around @ x + angles = shifts``."""
     at = model.at
     unknown = sparse.eye_array(at.size, format="csc")[:, np.delete(np.arange(at.v.stop), at.v0)]
     equations = sparse.vstack([model.equations, around], format="csr")
     no_drop = sparse.csr_array((len(model.lines.z), known.shape[1]))
-    right = rounded(sparse.vstack([demand, no_drop, shifts.matrix - angles]) - equations @ known, 4 * at.size)
-    right = Factor(right.matrix, right.error + sparse.vstack([0 * demand, no_drop, shifts.error]))
-    found = solved(rounded(equations @ unknown, 4 * at.size), right)
-    return found and Factor(unknown @ found.matrix + known.toarray(), unknown @ found.error)
+    right = rounded_matrix(
+        sparse.vstack([demand, no_drop, shifts.matrix - angles]) - equations @ known, 4 * at.size
+    )
+    right = IntervalMatrix(
+        right.matrix, right.whole_error + sparse.vstack([0 * demand, no_drop, shifts.error])
+    )
+    found = solved(rounded_matrix(equations @ unknown, 4 * at.size), right)
+    return found and IntervalMatrix(unknown @ found.matrix + known.toarray(), unknown @ found.error)
 
 
-def _shifts(feeder: Feeder, v0: Matrix) -> Factor:
+def _shifts(feeder: Feeder, v0: Matrix) -> IntervalMatrix:
     """Inputs -> ``v0`` times the phase shift around each loop, less whole turns."""
     lines, signs = branch_flow(feeder).lines, loops_of(feeder).signs
     shift = np.angle(lines.up_turns) - np.angle(lines.down_turns)
     total = signs @ shift
     total -= 2 * np.pi * np.round(total / (2 * np.pi))
     error = abs(signs) @ (shift != 0) * 2 * np.pi * rounding_bound(len(shift))
-    return Factor(sparse.csr_array(total[:, None]) @ v0, sparse.csr_array(error[:, None]) @ v0)
+    return IntervalMatrix(sparse.csr_array(total[:, None]) @ v0, sparse.csr_array(error[:, None]) @ v0)
 
 
 def _slices(sizes: list[int]) -> tuple[slice, ...]:

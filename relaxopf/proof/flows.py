@@ -11,7 +11,8 @@ from scipy import sparse
 from relaxopf.model.arrays import Bools, Ints
 from relaxopf.model.branchflow import branch_flow, right_side
 from relaxopf.model.problem import Feeder, Problem
-from relaxopf.proof.intervals import Interval, LinearMap
+from relaxopf.proof.intervals import Interval
+from relaxopf.proof.linear import IntervalMatrix, linear_map
 from relaxopf.proof.sweep import Region, demand_flows, first_box, sweep, tightened
 
 
@@ -21,7 +22,7 @@ class _Step:
 
     flows: Ints
     known: Ints
-    solved: LinearMap
+    solved: IntervalMatrix
 
 
 @lru_cache(maxsize=8)
@@ -44,7 +45,7 @@ def _steps(feeder: Feeder) -> list[_Step]:
         rows *= -rows[each, flows][:, None]  # a flow enters a balance with the factor 1 or -1
         rows[each, flows] = 0
         known = np.flatnonzero(rows.any(axis=0))
-        return _Step(flows, known, LinearMap(sparse.csr_array(rows[:, known])))
+        return _Step(flows, known, linear_map(sparse.csr_array(rows[:, known])))
 
     return [step(level, lines.down) for level in levels[::-1]] + [step(level, lines.up) for level in levels]
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from relaxopf.model.arrays import Floats, Matrix, fastest
+from relaxopf.model.arrays import Floats
 
 _ULPS = 2.0**-50  # eight roundings
 _TINY = 1e-300  # covers underflow
@@ -41,6 +41,9 @@ class Interval:
     def meet(self, other: Interval) -> Interval:
         return Interval(np.fmax(self.lo, other.lo), np.fmin(self.hi, other.hi))
 
+    def __neg__(self) -> Interval:
+        return Interval(-self.hi, -self.lo)
+
     def __add__(self, other: Interval) -> Interval:
         return outward(self.lo + other.lo, self.hi + other.hi)
 
@@ -64,21 +67,20 @@ def outward(lo: Floats, hi: Floats) -> Interval:
     return Interval(lo - (_ULPS * np.abs(lo) + _TINY), hi + (_ULPS * np.abs(hi) + _TINY))
 
 
+def exactly(values: Floats) -> Interval:
+    return Interval(values, values)
+
+
+def rounded(values: Floats) -> Interval:
+    """Holds a product or quotient of exact numbers, computed with up to six roundings."""
+    return outward(values, values)
+
+
+def stack(*parts: Interval) -> Interval:
+    return Interval(np.concatenate([part.lo for part in parts]), np.concatenate([part.hi for part in parts]))
+
+
 def squared_norm(p: Interval, q: Interval) -> Interval:
     """``p^2 + q^2``."""
     near_p, near_q = (np.maximum(np.maximum(part.lo, -part.hi), 0) for part in (p, q))
     return outward(near_p**2 + near_q**2, p.magnitude**2 + q.magnitude**2)
-
-
-class LinearMap:
-    """A matrix that multiplies intervals. Its error bound covers rounding in its entries too."""
-
-    def __init__(self, matrix: Matrix) -> None:
-        self.matrix = fastest(matrix)
-        self.absolute = abs(self.matrix)
-        self.error = rounding_bound(4 * max(matrix.shape))
-
-    def __matmul__(self, x: Interval) -> Interval:
-        centre = self.matrix @ ((x.lo + x.hi) / 2)
-        radius = self.absolute @ ((x.hi - x.lo) / 2 + (self.error * x.magnitude + _TINY))
-        return Interval(centre - radius, centre + radius)

@@ -14,7 +14,7 @@ from relaxopf.model.arrays import Floats, Matrix
 from relaxopf.model.branchflow import branch_flow
 from relaxopf.model.lines import loops_of
 from relaxopf.model.problem import Feeder
-from relaxopf.proof.intervals import Interval, outward, rounding_bound
+from relaxopf.proof.intervals import Interval, exactly, outward, rounding_bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,22 +67,22 @@ def line_angles(feeder: Feeder, box: Interval) -> Angles:
     """The tangent of each line's angle at the middle of the box, and a bound on what it leaves out."""
     model = branch_flow(feeder)
     at, lines = model.at, model.lines
-    r, x, scale = (_exactly(own[:, None]) for own in (lines.z.real, lines.z.imag, lines.down_scale))
+    r, x, scale = (exactly(own[:, None]) for own in (lines.z.real, lines.z.imag, lines.down_scale))
     with np.errstate(all="ignore"):
         p, q, w = box[at.p], box[at.q], scale * box[at.v][lines.down]
         a, b = w + r * p + x * q, x * p - r * q
         a0 = (a.lo + a.hi) / 2
         t0 = (b.lo + b.hi) / 2 / a0
         # From here on a0 and t0 are exact. With e = b - t0 a, the ratio t = b / a is t0 + e / a.
-        t, one = _exactly(t0), _exactly(np.ones(1))
-        by_p, by_q, by_w = x - t * r, _exactly(-r.lo) - t * x, _exactly(-t0)
+        t, one = exactly(t0), exactly(np.ones(1))
+        by_p, by_q, by_w = x - t * r, exactly(-r.lo) - t * x, exactly(-t0)
         e, per_a = (by_p * p + by_q * q + by_w * w).magnitude, a.inverse().hi  # NaN unless a > 0
         step = e * per_a
 
         # atan t = atan t0 + (t - t0) / (1 + t0^2) + bend, as |atan''(t)| <= 2 |t|; and e / a = e / a0 + tilt.
         bend = (np.abs(t0) + step) * step**2
-        tilt = step * (a - _exactly(a0)).magnitude / a0
-        gain = (_exactly(a0) * (one + t * t)).inverse()
+        tilt = step * (a - exactly(a0)).magnitude / a0
+        gain = (exactly(a0) * (one + t * t)).inverse()
         slopes = [gain * by for by in (by_p, by_q, by_w)]
         rounding = sum((s.hi - s.lo) * of.magnitude for s, of in zip(slopes, (p, q, w), strict=True))
         middle = np.arctan(t0)
@@ -93,7 +93,3 @@ def line_angles(feeder: Feeder, box: Interval) -> Angles:
     known = np.isfinite(error)
     tangent = [np.where(known, own, 0) for own in (middle, *(slope.lo for slope in slopes))]
     return Angles(*tangent, *(np.where(known, own, np.inf) for own in (error, step)))
-
-
-def _exactly(values: Floats) -> Interval:
-    return Interval(values, values)

@@ -8,7 +8,7 @@ from relaxopf.model.arrays import Complexes, Floats
 from relaxopf.model.branchflow import branch_flow
 from relaxopf.model.problem import Feeder
 from relaxopf.proof.intervals import Interval, outward, rounding_bound
-from relaxopf.proof.phasors import Phasors, discs
+from relaxopf.proof.phasors import Phasors, discs, mapped
 from relaxopf.proof.response import response_of
 
 DISC_STEPS, SLOPE_STEPS = 12, 3
@@ -20,7 +20,7 @@ def phasor_box(feeder: Feeder, demand_pu: Complexes, box: Interval) -> Interval:
     model, response = branch_flow(feeder), response_of(feeder)
     if response is None:
         return box
-    at, lines, buses = model.at, model.lines, feeder.network.size
+    (to_voltage, to_current), at, lines, buses = response, model.at, model.lines, feeder.network.size
     magnitude = outward(np.sqrt(box.lo[at.v]), np.sqrt(box.hi[at.v]))
     floor, is_slack = np.fmax(magnitude.lo, 0), (np.arange(buses) == feeder.slack)[:, None]
 
@@ -31,13 +31,13 @@ def phasor_box(feeder: Feeder, demand_pu: Complexes, box: Interval) -> Interval:
     given = _given(feeder, demand_pu, box[at.u], magnitude[feeder.slack])
     roughly, voltage = given.with_slopes(0), discs(np.zeros(floor.shape, complex), magnitude.hi)
     for _ in range(DISC_STEPS):
-        voltage = response[:buses] @ drive(roughly, voltage)
+        voltage = mapped(to_voltage, drive(roughly, voltage))
     voltage = voltage.with_slopes(len(given.slopes))
     for _ in range(SLOPE_STEPS - 1):
-        voltage = response[:buses] @ drive(given, voltage)
-    state = response @ drive(given, voltage)
+        voltage = mapped(to_voltage, drive(given, voltage))
+    last = drive(given, voltage)
+    voltage, current = mapped(to_voltage, last), mapped(to_current, last)
 
-    voltage, current = state[:buses], state[buses:]
     flow = voltage[lines.down].scaled(lines.down_turns[:, None]) * current.conj()
     image = box.copy()
     image[at.p], image[at.q] = flow.part(np.real), flow.part(np.imag)

@@ -10,6 +10,7 @@ import numpy as np
 
 from relaxopf.model.arrays import Complexes, Floats
 from relaxopf.proof.intervals import Interval, rounding_bound
+from relaxopf.proof.linear import TINY, IntervalMatrix
 
 _TINY = 1e-300  # covers underflow
 
@@ -44,13 +45,13 @@ class Phasors:
     def scaled(self, factor: Complexes) -> Phasors:
         """``factor * self``; the factor may be a few roundings off."""
         size = np.abs(factor)
-        return rounded(factor * self.centre, size * self.radius, factor * self.slopes, size * self.magnitude)
+        return _widened(factor * self.centre, size * self.radius, factor * self.slopes, size * self.magnitude)
 
     def __mul__(self, other: Phasors) -> Phasors:
         """``(a + d)(b + e) = ab + (ae + bd) + de``."""
         a, b = self.centre, other.centre
         radius = np.abs(a) * other.radius + np.abs(b) * self.radius + self.reach * other.reach
-        return rounded(a * b, radius, a * other.slopes + b * self.slopes, self.magnitude * other.magnitude)
+        return _widened(a * b, radius, a * other.slopes + b * self.slopes, self.magnitude * other.magnitude)
 
     def inverse(self, floor: Floats) -> Phasors:
         """``1 / self`` for numbers of magnitude at least ``floor``, which may be zero.
@@ -61,8 +62,8 @@ class Phasors:
         floor = np.fmax(floor, size * (1 - rounding_bound(0)) - self.reach)
         centre, radius = 1 / self.centre, self.radius / size / size + (self.reach / size) ** 2 / floor
         most = (1 + self.reach / size) / size + radius
-        near = rounded(centre, radius, -self.slopes * centre * centre, most)
-        return near.where(near.reach < 1 / floor, rounded(0 * floor, 1 / floor, np.zeros(1), 1 / floor))
+        near = _widened(centre, radius, -self.slopes * centre * centre, most)
+        return near.where(near.reach < 1 / floor, _widened(0 * floor, 1 / floor, np.zeros(1), 1 / floor))
 
     def where(self, keep: Any, other: Phasors) -> Phasors:
         pairs = (self.centre, other.centre), (self.radius, other.radius), (self.slopes, other.slopes)
@@ -79,11 +80,17 @@ class Phasors:
         return Phasors(self.centre, self.reach, np.zeros((count, *self.centre.shape), complex))
 
 
+def mapped(matrix: IntervalMatrix, x: Phasors) -> Phasors:
+    """``matrix @ x``."""
+    radius = matrix.radius(x.radius, x.magnitude) + TINY
+    return Phasors(matrix.matrix @ x.centre, radius, matrix.matrix @ x.slopes)
+
+
 def discs(centre: Complexes, radius: Floats) -> Phasors:
     """Phasors without slopes."""
     return Phasors(centre, radius, np.zeros((0, *centre.shape), complex))
 
 
-def rounded(centre: Complexes, radius: Floats, slopes: Complexes, size: Floats) -> Phasors:
+def _widened(centre: Complexes, radius: Floats, slopes: Complexes, size: Floats) -> Phasors:
     """Phasors whose parts took a few roundings each, and have magnitudes that sum to at most ``size``."""
     return Phasors(centre, radius + rounding_bound(0) * size + _TINY, slopes)

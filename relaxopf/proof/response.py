@@ -7,76 +7,32 @@ that each bus injects and, in the slack's place, its voltage. Kirchhoff's and Oh
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from relaxopf.model.arrays import Complexes, Floats, Matrix
+from relaxopf.model.arrays import Matrix
 from relaxopf.model.branchflow import branch_flow
 from relaxopf.model.lines import loops_of
 from relaxopf.model.problem import Feeder
 from relaxopf.proof.intervals import rounding_bound
-from relaxopf.proof.phasors import Phasors
+from relaxopf.proof.linear import IntervalMatrix, verified_inverse
 
 MAX_BUSES = 2500
 """The response is dense: at this size it takes 300 MB."""
 
-_BLOCK = 256  # rows of the inverse that are held at a time
-
-
-@dataclass(frozen=True, eq=False)
-class Response:
-    """Drive -> state. The exact entry ``[i, j]`` is within ``defect[i] * largest[j]`` of ``matrix[i, j]``."""
-
-    matrix: Complexes
-    absolute: Floats  # its magnitudes
-    defect: Floats
-    largest: Floats
-
-    def __getitem__(self, rows: slice) -> Response:
-        return Response(self.matrix[rows], self.absolute[rows], self.defect[rows], self.largest)
-
-    def __matmul__(self, drive: Phasors) -> Phasors:
-        rounding = rounding_bound(2 * len(self.largest))
-        radius = self.absolute @ (drive.radius + rounding * drive.magnitude)
-        radius += self.defect[:, None] * (self.largest @ drive.magnitude)
-        return Phasors(
-            self.matrix @ drive.centre, radius * (1 + rounding) + 1e-300, self.matrix @ drive.slopes
-        )
-
 
 @lru_cache(maxsize=4)
-def response_of(feeder: Feeder) -> Response | None:
-    """None if the network is too large, or too near to a resonance for the proof to succeed."""
+def response_of(feeder: Feeder) -> tuple[IntervalMatrix, IntervalMatrix] | None:
+    """Drive -> voltages, and drive -> currents. None if the network is too large, or too near a resonance."""
     buses = feeder.network.size
     if buses > MAX_BUSES:
         return None
     laws, sizes = _laws(feeder)
-    count = laws.shape[0]
-    try:
-        factors = splu(laws.T.tocsc())
-    except RuntimeError:
-        return None
-
-    # Any R will do. ``defect`` bounds the row sums of |E|, where E = 1 - R M.
-    matrix, defect = np.empty((count, buses), complex), np.empty(count)
-    rounding = rounding_bound(2 * int((sizes != 0).sum(axis=0).max())) * sizes.sum(axis=1)
-    with np.errstate(all="ignore"):
-        for start in range(0, count, _BLOCK):
-            rows = slice(start, start + _BLOCK)
-            unit = np.eye(min(_BLOCK, count - start), count, start, dtype=complex)
-            inverse = factors.solve(unit.T).T
-            matrix[rows] = inverse[:, :buses]
-            defect[rows] = np.abs(unit - inverse @ laws).sum(axis=1) + np.abs(inverse) @ rounding
-    defect = defect * (1 + rounding_bound(count)) + 1e-100
-    if not defect.max() <= 0.5:
-        return None
-    # So M is regular, and its inverse is R + E M^-1: no entry is more than twice the largest of R's column.
-    absolute = np.abs(matrix)
-    return Response(matrix, absolute, defect, 2 * absolute.max(axis=0) * (1 + rounding_bound(0)))
+    error = sizes * rounding_bound(2 * int((sizes != 0).sum(axis=0).max()))
+    inverse = verified_inverse(IntervalMatrix(laws, error), buses)
+    return inverse and (inverse[:buses], inverse[buses:])
 
 
 def _laws(feeder: Feeder) -> tuple[Matrix, Matrix]:

@@ -15,8 +15,8 @@ from relaxopf.model.deadline import NEVER, Deadline
 from relaxopf.model.problem import Problem
 from relaxopf.proof.cell_terms import Excess, Given, excess_of, given_of, stations_hold
 from relaxopf.proof.cells import Boxes
-from relaxopf.proof.fixedpoint import FixedPoint, exactly, fixed_point_of, stack
-from relaxopf.proof.intervals import Interval, rounding_bound
+from relaxopf.proof.fixedpoint import FixedPoint, fixed_point_of
+from relaxopf.proof.intervals import Interval, exactly, rounding_bound, stack
 from relaxopf.proof.trees import split
 
 MAX_WORK = 4_000

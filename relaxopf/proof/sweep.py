@@ -15,7 +15,8 @@ from scipy import sparse
 from relaxopf.model.arrays import Bools, Floats, Ints, Matrix
 from relaxopf.model.branchflow import BranchFlow, branch_flow
 from relaxopf.model.problem import Feeder, Problem
-from relaxopf.proof.intervals import Interval, LinearMap, outward, rounding_bound, squared_norm
+from relaxopf.proof.intervals import Interval, outward, rounded, rounding_bound, squared_norm
+from relaxopf.proof.linear import IntervalMatrix, linear_map
 from relaxopf.proof.meshed import phasor_box
 
 SWEEPS, FEW_SWEEPS = 10, 3
@@ -38,14 +39,14 @@ class Maps:
 
     below: Matrix  # bus quantities -> their sum downstream of each line
     no_load: Floats  # v / v0 without load
-    closing: LinearMap | None  # (p, q) -> the part of (p, q, p0, q0) that the lines off the tree carry
-    demand: LinearMap  # (active demand, reactive demand) -> (p, q, p0, q0)
-    backward: LinearMap  # (v, ell, u) -> the rest of (p, q, p0, q0)
-    forward: LinearMap  # x -> v, from v0, p, q and ell
-    w: LinearMap  # v -> w
-    disc_p: LinearMap
-    disc_q: LinearMap
-    disc_v: LinearMap
+    closing: IntervalMatrix | None  # (p, q) -> the part of (p, q, p0, q0) that the lines off the tree carry
+    demand: IntervalMatrix  # (active demand, reactive demand) -> (p, q, p0, q0)
+    backward: IntervalMatrix  # (v, ell, u) -> the rest of (p, q, p0, q0)
+    forward: IntervalMatrix  # x -> v, from v0, p, q and ell
+    w: IntervalMatrix  # v -> w
+    disc_p: IntervalMatrix
+    disc_q: IntervalMatrix
+    disc_v: IntervalMatrix
 
 
 @lru_cache(maxsize=8)
@@ -69,7 +70,7 @@ def maps_of(feeder: Feeder) -> Maps:
     if not model.radial:  # a line off the tree keeps its flow: a load at one end, a supply at the other
         off_tree = sparse.diags_array(np.tile(np.arange(len(lines.up)) >= n - 1, 2) * 1.0)
         own = sparse.eye_array(at.v.start, at.p0)
-        closing = LinearMap((own - demand @ model.equations[: 2 * n, : at.p0]) @ off_tree)
+        closing = linear_map((own - demand @ model.equations[: 2 * n, : at.p0]) @ off_tree)
     # A bus has the slack's voltage less the drops on its path, each referred through the ratios.
     flows_only = np.ones(at.size)
     flows_only[at.v] = 0
@@ -78,7 +79,7 @@ def maps_of(feeder: Feeder) -> Maps:
     from_slack = sparse.csr_array((np.ones(n), (np.arange(n), np.full(n, at.v0))), (n, at.size))
     forward = sparse.diags_array(no_load) @ (from_slack + below.T @ refer @ drops)
     rest = (demand, backward, forward, model.w[:, at.v], model.discs.p, model.discs.q, model.discs.v)
-    return Maps(below.tocsr(), no_load, closing, *map(LinearMap, rest))
+    return Maps(below.tocsr(), no_load, closing, *map(linear_map, rest))
 
 
 def controls_box(feeder: Feeder, region: Region) -> Interval:
@@ -164,7 +165,7 @@ def disc_sizes(model: BranchFlow, tolerance: float) -> tuple[Interval, Interval]
         np.where(size > 0, (size + tolerance) ** 2, 0)[:, None]
         for size in (model.discs.power, model.discs.current)
     )
-    return outward(power, power), outward(current, current)
+    return rounded(power), rounded(current)
 
 
 def disc_excess(feeder: Feeder, model: BranchFlow, x: Interval, tolerance: float) -> Interval:

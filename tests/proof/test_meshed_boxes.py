@@ -150,9 +150,9 @@ def test_the_response_of_a_triangle_is_the_current_divider(scale):
     net = network([0] * 4, [0] * 4, [(0, 1), (1, 2), (1, 3), (2, 3)], 0.0, x)
     found, (feed, a, b, c) = response.response_of(problem_on(net, [3], 1.0).feeder), map(Fraction, x)
     direct = (a + c) / (a + b + c)  # of a current into bus 3, the share that takes the line to bus 1
-    for row, exact in ((3, feed + b * direct), (6, -direct), (7, direct - 1)):
-        entry = found.matrix[row, 3]
-        assert abs(Fraction(entry.real + entry.imag) - exact) <= found.defect[row] * found.largest[3] < 1e-11
+    for part, row, exact in ((0, 3, feed + b * direct), (1, 2, -direct), (1, 3, direct - 1)):
+        entry, error = found[part].matrix[row, 3], (found[part].error @ np.eye(4))[row, 3]
+        assert abs(Fraction(entry.real + entry.imag) - exact) <= error < 1e-11
 
 
 def test_a_resonance_proves_nothing_and_the_note_names_its_loop():

@@ -10,15 +10,6 @@ from relaxopf.proof.intervals import Interval, outward, rounding_bound
 _TRIG_ERROR = 2.0**-48  # allowed to numpy's sine and cosine: 32 units in the last place
 
 
-def exact(value: Floats) -> Interval:
-    return Interval(value, value)
-
-
-def rounded(value: Floats) -> Interval:
-    """Holds a product or quotient of exact numbers, computed with up to six roundings."""
-    return outward(value, value)
-
-
 def above(size: Floats, terms: int = 0) -> Floats:
     """Above a short expression in numbers that are not negative, with sums of up to ``terms`` of them."""
     return size * (1 + rounding_bound(terms)) + 1e-150

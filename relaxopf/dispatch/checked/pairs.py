@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from relaxopf.dispatch.checked.numbers import exact, radians
+from relaxopf.dispatch.checked.numbers import radians
 from relaxopf.model.arrays import Floats, Ints
 from relaxopf.model.economics import Case
 from relaxopf.model.network import islands
-from relaxopf.proof.intervals import Interval
+from relaxopf.proof.intervals import Interval, exactly
 
 _NO_LIMIT = 1e3  # radians; a range that reaches this far stands for none
 
@@ -33,7 +33,7 @@ def bus_pairs(case: Case, more: Ints | None = None) -> Pairs:
     _, first, group = np.unique(island, return_index=True, return_inverse=True)
     later = np.flatnonzero(first[group] != np.arange(len(group)))
     earlier = first[group][later]
-    fixed = exact(slacks.angle_deg[later]) - exact(slacks.angle_deg[earlier])
+    fixed = exactly(slacks.angle_deg[later]) - exactly(slacks.angle_deg[earlier])
 
     start = np.concatenate([branches.from_bus, slacks.bus[later], more[:, 0]])
     end = np.concatenate([branches.to_bus, slacks.bus[earlier], more[:, 1]])

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from relaxopf.dispatch.checked.boxes import end_ratings_mva, is_joint
-from relaxopf.dispatch.checked.numbers import above, cos, exact, rounded, sin, within
+from relaxopf.dispatch.checked.numbers import above, cos, sin, within
 from relaxopf.dispatch.checked.pairs import Pairs
 from relaxopf.dispatch.checked.soc import Variables, branch_ends, voltages
 from relaxopf.model.arrays import Bools, Floats
@@ -19,7 +19,7 @@ from relaxopf.model.economics import Case
 from relaxopf.model.network import Network, islands
 from relaxopf.proof.affine import Affine
 from relaxopf.proof.cones import Cones, nonnegative, rotated, second_order
-from relaxopf.proof.intervals import Interval
+from relaxopf.proof.intervals import Interval, exactly, rounded
 
 _NARROWEST = 1e-4  # radians; a narrower range is widened, since envelopes divide by it
 
@@ -41,10 +41,10 @@ def qc_constraints(case: Case, pairs: Pairs, x: Variables, box: Mapping[str, Int
     at, angle = covered_pairs(pairs)
     i, j, v = pairs.i[at], pairs.j[at], box["v"]
     theta = x["theta"][i] - x["theta"][j]
-    widest = exact(angle.magnitude)
+    widest = exactly(angle.magnitude)
 
     # (1 - cos t) / t^2 = 2 (sin(t / 2) / t)^2 falls as t grows, so cos <= 1 - bend^2 theta^2 / 2.
-    bend = sin(exact(angle.magnitude / 2)) * rounded(2 / widest.hi)
+    bend = sin(exactly(angle.magnitude / 2)) * rounded(2 / widest.hi)
     return {
         "square": rotated(x["w"], x["w"].constant(1.0), x["v"]),
         "secant": nonnegative(x["v"] * v.lo + x["v"] * v.hi - rounded(v.lo * v.hi) - x["w"]),
@@ -69,7 +69,7 @@ def covered_pairs(pairs: Pairs) -> tuple[Bools, Interval]:
 
 
 def _wave_cuts(x: Variables, theta: Affine, angle: Interval) -> list[Affine]:
-    lo, hi, half = exact(angle.lo), exact(angle.hi), exact(angle.magnitude / 2)
+    lo, hi, half = exactly(angle.lo), exactly(angle.hi), exactly(angle.magnitude / 2)
     share = (theta - lo) * (hi - lo).inverse()
     cos_secant = share * (cos(hi) - cos(lo)) + cos(lo)
     sin_secant = share * (sin(hi) - sin(lo)) + sin(lo)

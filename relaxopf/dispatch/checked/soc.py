@@ -13,14 +13,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from relaxopf.dispatch.checked.boxes import end_ratings_mva, is_joint, reach_of
-from relaxopf.dispatch.checked.numbers import above, cos, exact, radians, rounded, sin, within
+from relaxopf.dispatch.checked.numbers import above, cos, radians, sin, within
 from relaxopf.dispatch.checked.pairs import Pairs
 from relaxopf.model.arrays import Floats, Ints
 from relaxopf.model.economics import Case
 from relaxopf.model.network import Network
 from relaxopf.proof.affine import Affine, stack
 from relaxopf.proof.cones import Cones, nonnegative, rotated, second_order, zero
-from relaxopf.proof.intervals import Interval, rounding_bound
+from relaxopf.proof.intervals import Interval, exactly, rounded, rounding_bound
 
 Variables = Mapping[str, Affine]
 
@@ -59,7 +59,7 @@ def cost(case: Case, x: Variables, output: Interval) -> tuple[Affine, Floats]:
     terms, base = case.outputs, case.network.base_mva
     square = rounded(terms.square * base * base)
     concave = np.flatnonzero(terms.square < 0)
-    lo, hi = exact(output.lo[concave]), exact(output.hi[concave])
+    lo, hi = exactly(output.lo[concave]), exactly(output.hi[concave])
     parts = [
         x["output"] * rounded(terms.linear * base) + terms.constant,
         x["beyond"] * rounded(case.kinks.rise * base),
@@ -120,7 +120,7 @@ def _ohm(network: Network, pairs: Pairs, x: Variables) -> Affine:
     along, across = x["p"] * br.r_pu + x["q"] * br.x_pu, x["p"] * br.x_pu - x["q"] * br.r_pu
     drop = u - along * 2.0 + x["ell"] * rounded(br.r_pu**2 + br.x_pu**2) - x["w"][br.to_bus]
     shift = radians(br.shift_deg, br.shift_deg)
-    real, imaginary = cos(shift) * exact(br.ratio), sin(shift) * exact(br.ratio)
+    real, imaginary = cos(shift) * exactly(br.ratio), sin(shift) * exactly(br.ratio)
     wr = (u - along) * real - across * imaginary
     wi = (u - along) * imaginary + across * real
     return stack([drop, wr - x["wr"][pairs.of_branch], wi - x["wi"][pairs.of_branch] * pairs.sign])
@@ -147,7 +147,7 @@ def _angle_cuts(network: Network, pairs: Pairs, x: Variables) -> list[Affine]:
     half = above(np.maximum(pairs.angle.hi - middle, middle - pairs.angle.lo).clip(min=0))
     at = half < np.pi / 2 - rounding_bound(0)
     i, j, wr, wi = pairs.i[at], pairs.j[at], x["wr"][at], x["wi"][at]
-    lo, hi, centre = exact(pairs.angle.lo[at]), exact(pairs.angle.hi[at]), exact(middle[at])
+    lo, hi, centre = exactly(pairs.angle.lo[at]), exactly(pairs.angle.hi[at]), exactly(middle[at])
 
     # sin(angle - lo) >= 0 and sin(hi - angle) >= 0.
     cuts = [wi * cos(lo) - wr * sin(lo), wr * sin(hi) - wi * cos(hi)]
@@ -158,5 +158,5 @@ def _angle_cuts(network: Network, pairs: Pairs, x: Variables) -> list[Affine]:
     root = (x["w"] + rounded(v.lo * v.hi)) * rounded(1 / (v.lo + v.hi))
     for corner in (v.lo, v.hi):
         product = root[i] * corner[j] + root[j] * corner[i] - rounded(corner[i] * corner[j])
-        cuts.append(wr * cos(centre) + wi * sin(centre) - product * cos(exact(half[at])))
+        cuts.append(wr * cos(centre) + wi * sin(centre) - product * cos(exactly(half[at])))
     return cuts

@@ -21,6 +21,7 @@ from relaxopf.proof.affine import Affine, identity, stack
 from relaxopf.proof.cliques import chordal_cliques, clique_cones, clique_pairs
 from relaxopf.proof.cones import ConeProgram, Cones, pack, unpack, zero
 from relaxopf.proof.intervals import Interval, outward, rounding_bound
+from relaxopf.proof.linear import IntervalMatrix
 from relaxopf.proof.programs.soc import Scope, computed, soc_program, typical_sizes
 
 _LARGEST_CLIQUE = 30
@@ -128,7 +129,7 @@ def _congruent(block: Cones, bases: list[Floats]) -> Cones:
         sizes.append((np.abs(basis) @ np.abs(units) @ np.abs(basis).T).reshape(block.width, -1).T)
     by_entry = np.arange(count * block.width).reshape(count, -1).T.ravel()  # the order of a block's rows
     matrix, size = (sparse.csr_array(sparse.block_diag(own))[by_entry][:, by_entry] for own in (maps, sizes))
-    return replace(block, rows=block.rows.mapped(matrix, size * rounding_bound(0)))
+    return replace(block, rows=block.rows.mapped(IntervalMatrix(matrix, size * rounding_bound(0))))
 
 
 def _differences(feeder: Feeder, clique: list[int]) -> Floats:

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy import sparse
 
 from relaxopf.model.arrays import Floats, Matrix
 from relaxopf.model.branchflow import branch_flow, objective, right_side
 from relaxopf.model.problem import Feeder, Problem
 from relaxopf.proof.affine import Affine, identity
 from relaxopf.proof.cones import ConeProgram, Cones, declare, nonnegative, rotated, zero
-from relaxopf.proof.intervals import Interval, rounding_bound
+from relaxopf.proof.intervals import Interval, rounded, rounding_bound
+from relaxopf.proof.linear import rounded_matrix
 from relaxopf.proof.sweep import Region, controls_box, first_box, maps_of, tightened
 
 
@@ -51,14 +51,16 @@ def _constraints_and_cost(problem: Problem, size: int) -> tuple[dict[str, Cones]
     feeder, model = problem.feeder, branch_flow(problem.feeder)
     at, discs, buses = model.at, model.discs, feeder.network.size
     x = identity(size)[: at.size]
-    equations = computed(model.equations, x) - _near(right_side(model, problem), at.size)
+    demand = right_side(model, problem)
+    error = np.abs(demand) * rounding_bound(at.size)
+    equations = computed(model.equations, x) - Interval(demand - error, demand + error)
 
     # p^2 + q^2 <= ell w, divided by the square of a typical flow.
     per = 1 / typical_sizes(feeder)[at.p]
     cone = rotated(x[at.ell] * per * per, computed(model.w, x), x[at.p] * per, x[at.q] * per)
 
     # Each rating, divided by its size: P^2 + Q^2 <= 1 for a power, and <= v for a current.
-    by_size = _near(1 / (discs.power + discs.current), 0)
+    by_size = rounded(1 / (discs.power + discs.current))
     room = computed(discs.v, x) * (1.0 * (discs.current > 0)) + 1.0 * (discs.current == 0)
     ratings = rotated(room, room.constant(1.0), *(computed(own, x) * by_size for own in (discs.p, discs.q)))
 
@@ -75,13 +77,7 @@ def _constraints_and_cost(problem: Problem, size: int) -> tuple[dict[str, Cones]
 
 def computed(matrix: Matrix, x: Affine) -> Affine:
     """``matrix @ x``, for a matrix of the model, whose entries were rounded."""
-    matrix = sparse.csr_array(matrix)
-    return x.mapped(matrix, abs(matrix) * rounding_bound(len(x)))
-
-
-def _near(values: Floats, operations: int) -> Interval:
-    radius = np.abs(values) * rounding_bound(operations)
-    return Interval(values - radius, values + radius)
+    return x.mapped(rounded_matrix(matrix, len(x)))
 
 
 @lru_cache(maxsize=8)
