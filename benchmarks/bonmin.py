@@ -43,7 +43,7 @@ class Bonmin:
             equal.append(
                 ca.mtimes(ca.DM(signs.toarray()), angles + np.angle(lines.down_turns / lines.up_turns))
             )
-        rated = ca.vertcat(x[at.p0] ** 2 + x[at.q0] ** 2, times(model.wedges))
+        rated = ca.vertcat(x[at.p0] ** 2 + x[at.q0] ** 2, times(model.power_factors))
         self.equalities = ca.vertcat(*equal).shape[0]
         program = {
             "x": ca.vertcat(x, position),
@@ -62,12 +62,12 @@ class Bonmin:
             options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
         self.solver = ca.nlpsol("opf", solver, program, options)
 
-    def solve(self, problem: Problem, wind_mw: Floats) -> tuple[Floats, Floats]:
-        """Controls (rows x axes) and slack voltages."""
+    def solve(self, problem: Problem, wind_mw: Floats) -> Floats:
+        """Controls, rows x axes."""
         model, feeder = self.model, problem.feeder
         at, base, last = model.at, feeder.network.base_mva, len(feeder.taps_pu) - 1
         sides = np.append(right_side(model, problem), np.zeros(self.equalities))
-        ceilings = np.append(model.discs.power[:1] ** 2, np.zeros(model.wedges.shape[0]))
+        ceilings = np.append(model.ratings.power[:1] ** 2, np.zeros(model.power_factors.shape[0]))
         start, lower, upper = np.zeros(at.size + 1), np.append(model.lower, 0), np.append(model.upper, last)
         start[at.v], start[-1], lower[at.ell] = 1, last // 2, -np.inf  # the equations keep ell positive
         lower[-1], upper[-1] = problem.tap_range
@@ -78,13 +78,11 @@ class Bonmin:
         answers = []
         with _silenced():
             for least, most in zip(*feeder.controls.box(wind_mw), strict=True):
-                lower[at.u], upper[at.u] = least / base, most / base
+                lower[at.u], upper[at.u] = least[:-1] / base, most[:-1] / base
                 found = self.solver(x0=start, p=objective(model, problem), lbx=lower, ubx=upper, **limits)
                 answers.append(found["x"].full().ravel())
         x = np.array(answers)
-        return feeder.controls.clip(x[:, at.u] * base, wind_mw), feeder.taps_pu[
-            np.round(x[:, -1]).astype(int)
-        ]
+        return feeder.controls.clip(np.column_stack([x[:, at.u] * base, np.round(x[:, -1])]), wind_mw)
 
 
 @contextmanager

@@ -12,7 +12,8 @@ import numpy as np
 
 from benchmarks.bonmin import Bonmin
 from relaxopf import load_study, solve
-from relaxopf.exact.local.newton import local_optima
+from relaxopf.exact.local.problem import at_wind
+from relaxopf.exact.local.taps import local_optima
 from relaxopf.model.arrays import Floats
 from relaxopf.model.operation import operate
 from relaxopf.model.problem import Problem
@@ -25,15 +26,13 @@ def many(studies: Sequence[str]) -> Iterator[dict[str, str]]:
         problem, feeder = study.problem, study.problem.feeder
         wind = feeder.rated_mw[None]
         solve(study, 0 * wind, method="auto")
-        ours_s, best = _timed(local_optima, problem, wind, feeder.controls.start(wind))
+        ours_s, best = _timed(local_optima, at_wind(problem, wind), feeder.controls.start(wind))
         proof_s, result = _timed(solve, study, wind, method="auto")
-        row, held = result.rows.iloc[0], replace(problem, held_tap=int(best.tap[0]))
+        row, held = result.rows.iloc[0], replace(problem, fixed_tap=int(best.control[0, feeder.controls.tap]))
         line = {"study": study.name, "stations": str(wind.size), "control, s": f"{ours_s:.3f}"}
         for peer, run in (("Ipopt", Bonmin(feeder, "ipopt").solve), ("runopp", _runopp(held))):
             seconds, answer = _timed(run, held, wind)
-            behind = (best.objective - operate(problem, *answer).objective) / problem.gap_scale(
-                best.objective
-            )
+            behind = (best.objective - operate(problem, answer).objective) / problem.gap_scale(best.objective)
             line[f"{peer}, s"] = f"{seconds:.2f}"
             line[f"{peer} behind by"] = f"{behind[0]:.0e}" if np.isfinite(behind[0]) else "no answer"
         yield line | {"with its proof, s": f"{proof_s:.2f}", "gap": f"{row.gap:.1e}, {row.proof}"}

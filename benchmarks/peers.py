@@ -50,7 +50,7 @@ def peers(horizons: int, scip_horizons: int) -> Iterator[dict[str, str]]:
 
         with timed("BONMIN"):
             controls = bonmin.solve(problem, rows.wind_mw)
-        ahead["BONMIN"].extend((operate(problem, *controls).objective - rows.objective) / scale)
+        ahead["BONMIN"].extend((operate(problem, controls).objective - rows.objective) / scale)
         for name, method in (("exact", "exact"), ("SCIP alone (cold)", "cold")):
             if method == "exact" or count < scip_horizons:
                 with timed(name):
@@ -58,7 +58,7 @@ def peers(horizons: int, scip_horizons: int) -> Iterator[dict[str, str]]:
                 ahead[name].extend((other.rows.objective - rows.objective) / scale)
         with timed("power-grid-model, bare power flows"):
             lowest = floor.lowest_voltages(table)
-        ours = operate(problem, table.control, rows.slack_voltage_pu).voltage_pu
+        ours = operate(problem, table.control).voltage_pu
         if np.abs(lowest - np.abs(ours).min(axis=1)).max() > 1e-6:
             raise SystemExit(f"power-grid-model finds other voltages in horizon {index + 1}")
 
@@ -90,7 +90,7 @@ def harder() -> Iterator[dict[str, str]]:
             table_files(table)
         rows, between = table.rows, perf_counter()
         controls = bonmin.solve(problem, rows.wind_mw)
-        ours, theirs, state = between - began, perf_counter() - between, operate(problem, *controls)
+        ours, theirs, state = between - began, perf_counter() - between, operate(problem, controls)
         short = (rows.objective - state.objective) / problem.gap_scale(rows.objective)
         yield {
             "33 buses": name,

@@ -8,7 +8,8 @@ from relaxopf.model.lines import lines_of, loop_name, loops_of
 from relaxopf.model.problem import Problem
 from relaxopf.proof.loops import loop_cuts
 from relaxopf.proof.response import MAX_BUSES, response_of
-from relaxopf.proof.sweep import Region, swept_box
+from relaxopf.proof.sweep import swept_box
+from relaxopf.proof.trees import Region
 
 
 def loop_note(problem: Problem, region: Region) -> str:

@@ -13,16 +13,14 @@ from relaxopf.model.arrays import Floats, join
 from relaxopf.model.branchflow import branch_flow
 from relaxopf.model.deadline import Deadline, OutOfTime
 from relaxopf.model.problem import Problem
-from relaxopf.proof.bounds import whole_region
-from relaxopf.proof.duality import upper_bound
 from relaxopf.proof.programs.bound import RowDuals
-from relaxopf.proof.sweep import first_box, swept_box
-from relaxopf.proof.trees import split
 from relaxopf.relaxations.model import CutError, Model
-from relaxopf.relaxations.soc import OverTaps, invented_current, relax_over_taps
+from relaxopf.relaxations.soc import invented_current, relax_over_taps
 from relaxopf.relaxations.solve import BUILT_IN, solve_model
-from relaxopf.results.duals import NOT_CHECKED
+from relaxopf.relaxations.taps import Optimum
+from relaxopf.results.status import Proof, Status
 from relaxopf.results.table import Rows, Settings, Table, blank_rows
+from relaxopf.search.log import PhaseLog
 from relaxopf.workers.tasks import TaskFailed
 from relaxopf.workers.work import Work
 
@@ -46,14 +44,17 @@ def relaxed_answers(problem: Problem, wind_mw: Floats, settings: Settings, work:
     """A row that the model does not solve stays ``unknown``."""
     if settings.model is None:
         rows = _in_chunks(_compiled_row, problem, wind_mw, settings.time_limit_s, work).rows
-        rows.note[(rows.status == "unknown") & (rows.note == "")] = (
+        rows.note[(rows.status == Status.UNKNOWN) & (rows.note == "")] = (
             "Clarabel found no solution of the relaxation"
         )
         return Table(problem, settings, rows)
     found = model_rows(BUILT_IN[settings.model], problem, wind_mw, settings.time_limit_s, work)
     solved = found.rows.status == "relaxed"
-    found.rows.status[~solved], found.rows.proof[:] = "unknown", "none"  # no row is certified
-    duals = tuple(own if kept else () for own, kept in zip(found.duals, solved, strict=True))
+    found.rows.status[~solved], found.rows.proof[:] = (
+        Status.UNKNOWN.value,
+        Proof.NONE.value,
+    )  # no row is certified
+    duals = tuple(vectors if kept else () for vectors, kept in zip(found.duals, solved, strict=True))
     return Table(problem, settings, found.rows, duals=duals)
 
 
@@ -73,8 +74,10 @@ def _in_chunks(
         done[index] = _unsolved(problem, chunks[index]) if isinstance(part, TaskFailed) else part
         work.tell(sum(len(part.seconds) for part in done.values()), len(wind_mw))
     parts = [done[index] for index in range(len(chunks))]
-    duals = tuple(own for part in parts for own in part.duals)
-    return ModelRows(join([own.rows for own in parts]), duals, np.concatenate([own.seconds for own in parts]))
+    duals = tuple(vectors for part in parts for vectors in part.duals)
+    return ModelRows(
+        join([part.rows for part in parts]), duals, np.concatenate([part.seconds for part in parts])
+    )
 
 
 def _unsolved(problem: Problem, wind_mw: Floats) -> ModelRows:
@@ -85,6 +88,7 @@ def _unsolved(problem: Problem, wind_mw: Floats) -> ModelRows:
 def _chunk(answer: _RowSolver, problem: Problem, time_limit_s: float, wind_mw: Floats) -> ModelRows:
     """The rows pool their time."""
     found, duals, deadline = _unsolved(problem, wind_mw), [], Deadline.after(time_limit_s * len(wind_mw))
+    log = PhaseLog("relaxation")
     for row in range(len(wind_mw)):
         began = time.perf_counter()
         try:
@@ -92,6 +96,8 @@ def _chunk(answer: _RowSolver, problem: Problem, time_limit_s: float, wind_mw: F
         except (CutError, OutOfTime) as error:
             duals.append(())
             found.rows.note[row] = str(error)
+        if log.due or row == len(wind_mw) - 1:
+            log.rows(problem, wind_mw[[row]], 0, found.rows.objective[[row]], found.rows.bound[[row]])
         found.seconds[row] = time.perf_counter() - began
     return replace(found, duals=tuple(duals))
 
@@ -99,36 +105,32 @@ def _chunk(answer: _RowSolver, problem: Problem, time_limit_s: float, wind_mw: F
 def _model_row(model: Model, problem: Problem, rows: Rows, row: int, deadline: Deadline) -> RowDuals:
     answer = solve_model(model, problem, rows.wind_mw[row], deadline)
     bound = answer.bound
-    if bound < np.inf and (answer.x is not None or bound == -np.inf):
-        rows.proof[row] = "checked"
+    if bound < np.inf and (answer.best or bound == -np.inf):
+        rows.proof[row] = Proof.CHECKED.value
     elif model.cuts and model.relaxes and not answer.undecided:
-        rows.proof[row], bound = NOT_CHECKED, answer.objective
-    if answer.x is not None:
-        _fill(problem, rows, row, answer.x, answer.tap, answer.objective, bound)
+        rows.proof[row], bound = Proof.NOT_CHECKED.value, answer.objective
+    if answer.best:
+        _fill(problem, rows, row, answer.best, bound)
     elif -np.inf in (answer.objective, bound):
-        rows.status[row], rows.note[row] = "infeasible", f"the model {model.name} has no solution"
-    if answer.undecided and rows.status[row] != "infeasible":
+        rows.status[row], rows.note[row] = Status.INFEASIBLE.value, f"the model {model.name} has no solution"
+    if answer.undecided and rows.status[row] != Status.INFEASIBLE:
         failed = f"Clarabel could not solve the model {model.name} at {answer.undecided} of the taps"
-        rows.note[row] = "; ".join(filter(None, [rows.note[row], failed]))
-    return answer.duals if rows.proof[row] == "checked" else ()
+        rows.add_note(row, failed)
+    return answer.duals if rows.proof[row] == Proof.CHECKED else ()
 
 
 def _compiled_row(problem: Problem, rows: Rows, row: int, deadline: Deadline) -> RowDuals:
     """``soc`` in its fast form, which keeps no dual vectors."""
     answer = relax_over_taps(problem, rows.wind_mw[row], deadline)
-    if best := answer.best:
-        bound = _bound(problem, rows.wind_mw[row], answer)
-        _fill(problem, rows, row, best.x, answer.tap, best.objective, bound)
+    if answer.best:
+        _fill(problem, rows, row, answer.best, answer.bound(swept=True))
     return ()
 
 
-def _fill(
-    problem: Problem, rows: Rows, row: int, x: Floats, tap: int, objective: float, bound: float
-) -> None:
+def _fill(problem: Problem, rows: Rows, row: int, found: Optimum, bound: float) -> None:
     feeder, model, base = problem.feeder, branch_flow(problem.feeder), problem.feeder.network.base_mva
-    control = feeder.controls.clip(x[None, model.at.u] * base, rows.wind_mw[[row]])
-    rows.set_control(feeder.controls, [row], control)
-    rows.slack_voltage_pu[row], rows.status[row] = feeder.taps_pu[tap], "relaxed"
+    x, objective, rows.status[row] = found.x, found.objective, "relaxed"
+    rows.set_control(feeder.controls, [row], feeder.controls.clip(found.control[None], rows.wind_mw[[row]]))
     rows.slack_p_mw[row], rows.slack_q_mvar[row] = x[model.at.p0] * base, x[model.at.q0] * base
     rows.loss_mw[row], rows.objective[row] = model.loss @ x * base, objective
     rows.bound[row] = max(bound, objective) if bound < np.inf else np.nan
@@ -141,16 +143,3 @@ def _fill(
             if lossless
             else f"the relaxation invents {invented:.4g} MW of this loss"
         )
-
-
-def _bound(problem: Problem, wind_mw: Floats, answer: OverTaps) -> float:
-    """The taps up to the continuous optimum, and those above it, each by the best of the dual vectors."""
-    region = whole_region(problem, wind_mw[None])
-    if len(set(problem.tap_range)) > 1:
-        region = split(region, np.array([problem.feeder.controls.axes]), np.array([answer.below]))
-    swept, empty = swept_box(problem, region)
-    vectors = [np.repeat(dual[:, None], len(empty), axis=1) for dual in answer.duals]
-    bounds = [
-        upper_bound(problem, box, dual) for box in (first_box(problem, region), swept) for dual in vectors
-    ]
-    return float(np.min(bounds, axis=0)[~empty].max(initial=-np.inf))

@@ -8,41 +8,35 @@ from functools import partial
 
 import numpy as np
 
-from relaxopf.exact.local.newton import Points
+from relaxopf.exact.local.points import Points
 from relaxopf.exact.publish import publish
 from relaxopf.exact.solution import Solution, concatenate, is_open
 from relaxopf.exact.tree.search import search
+from relaxopf.exact.tuning import TUNING
 from relaxopf.model.arrays import Floats, Ints, put, take
 from relaxopf.model.deadline import TIME_LIMIT
 from relaxopf.model.problem import Problem
+from relaxopf.results.status import Proof, Status
 from relaxopf.results.table import Settings, Table
 from relaxopf.workers.tasks import TaskFailed
 from relaxopf.workers.work import Work
 
-_CHUNK_ROWS = 128  # fixed, so that the result does not depend on the number of workers
-
-SCIP_AXES = 8
-"""With more axes than this, the time of an open row does more in its tree than in SCIP."""
-
-# Of a row's time limit, with few axes and with many. SCIP gets what the tree leaves.
-_TREE_SHARE = {"auto": (0.6, 0.95), "exact": (0.5, 0.85), "cold": (0.25, 0.25)}
-
 
 def find_solution(
-    problem: Problem, wind_mw: Floats, settings: Settings, work: Work, best: Points | None = None
+    problem: Problem, wind_mw: Floats, settings: Settings, work: Work, incumbent: Points | None = None
 ) -> Solution:
     """Grow the trees, and ask SCIP about every row (``exact``, ``cold``) or the open ones (``auto``).
 
     The trees come first only so that SCIP's budget is known: under ``exact`` it is given nothing of theirs.
-    ``best`` holds the rows' local optima, if they are known.
+    ``incumbent`` holds the rows' local optima, if they are known.
     """
     total = len(wind_mw)
     searched = {"auto": total - 1, "exact": total // 2, "cold": 0}[settings.method]  # on the progress bar
     chunks = [
-        (wind_mw[rows], None if best is None else take(best, rows))
-        for rows in _chunks(np.arange(total), _CHUNK_ROWS)
+        (problem[rows], wind_mw[rows], incumbent and take(incumbent, rows))
+        for rows in _chunks(problem.sources(total))
     ]
-    parts, task = {}, partial(_timed_search, problem, settings)
+    parts, task = {}, partial(_timed_search, settings)
     work.tell(0, total)
     for index, part in work.run(task, chunks):
         parts[index] = task(chunks[index]) if isinstance(part, TaskFailed) else part
@@ -52,32 +46,37 @@ def find_solution(
 
     rows = _rows_for_scip(problem, settings, solution)
     if len(rows):
-        from relaxopf.exact.scip.hearing import hear_scip
+        from relaxopf.exact.scip.scheduling import add_scip
 
         def tell(done: int) -> None:
             work.tell(searched + (total - searched) * done // len(rows), total)
 
         seconds = settings.time_limit_s - np.concatenate(spent)
-        solution = hear_scip(problem, settings, work, solution, rows, seconds, tell)
+        solution = add_scip(problem, settings, work, solution, rows, seconds, tell)
     work.tell(total, total)
     return solution
 
 
 def _timed_search(
-    problem: Problem, settings: Settings, chunk: tuple[Floats, Points | None]
+    settings: Settings, chunk: tuple[Problem, Floats, Points | None]
 ) -> tuple[Solution, Floats]:
     """With each row's share of the time. It is taken where the work runs, so no start-up counts."""
-    began, many = time.monotonic(), problem.feeder.controls.axes > SCIP_AXES
-    (wind_mw, best), settings = chunk, settings.with_time(_TREE_SHARE[settings.method][many])
+    (problem, wind_mw, incumbent), began = chunk, time.monotonic()
+    shares = {
+        "auto": TUNING.tree_share_auto,
+        "exact": TUNING.tree_share_exact,
+        "cold": TUNING.tree_share_cold,
+    }
+    settings = settings.with_time(shares[settings.method][problem.feeder.controls.powers > TUNING.few_powers])
     settings = replace(settings, method="cold" if settings.method == "cold" else "auto")
-    solution = search(problem, wind_mw, settings, best)
+    solution = search(problem, wind_mw, settings, incumbent)
     return solution, np.full(len(wind_mw), (time.monotonic() - began) / len(wind_mw))
 
 
 def _rows_for_scip(problem: Problem, settings: Settings, solution: Solution) -> Ints:
     if settings.method != "auto":
         return np.arange(len(solution.wind_mw))
-    can_help = (problem.feeder.controls.axes <= SCIP_AXES) | ~solution.best.feasible
+    can_help = (problem.feeder.controls.powers <= TUNING.few_powers) | ~solution.incumbent.feasible
     return np.flatnonzero(is_open(problem, solution, settings.gap) & can_help)
 
 
@@ -87,17 +86,24 @@ def relaxed_table(problem: Problem, wind_mw: Floats, settings: Settings, work: W
 
     table = relaxed_answers(problem, wind_mw, settings, work)
     rows = table.rows
-    unsolved = np.flatnonzero((rows.status == "unknown") & (rows.note != TIME_LIMIT))
+    unsolved = np.flatnonzero((rows.status == Status.UNKNOWN) & (rows.note != TIME_LIMIT))
     if len(unsolved):
         exact = replace(settings, method="auto")
         solution = find_solution(problem, wind_mw[unsolved], exact, replace(work, progress=None))
         checked = publish(problem, exact, solution).rows
-        infeasible = checked.status == "infeasible"
+        infeasible = checked.status == Status.INFEASIBLE
         rows = put(rows, unsolved[infeasible], take(checked, infeasible))
-        rows.proof[unsolved[infeasible]] = "solver"  # a relaxed table carries no certificate
+        rows.proof[unsolved[infeasible]] = Proof.SOLVER.value  # a relaxed table carries no certificate
         rows.checked_bound[unsolved[infeasible]] = np.nan
     return replace(table, rows=rows)
 
 
-def _chunks(lines: np.ndarray, most: int) -> list[np.ndarray]:
-    return np.array_split(lines, -(-len(lines) // most))
+def _chunks(source: Ints) -> list[Ints]:
+    """Runs of rows that are searched together. Those of one problem part only if they are too many."""
+    chunks: list[Ints] = []
+    for run in np.split(np.arange(len(source)), 1 + np.flatnonzero(np.diff(source))):
+        if chunks and len(chunks[-1]) + len(run) <= TUNING.chunk_rows:
+            chunks[-1] = np.append(chunks[-1], run)
+        else:
+            chunks += np.array_split(run, -(-len(run) // TUNING.chunk_rows))
+    return chunks

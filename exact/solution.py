@@ -3,60 +3,67 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from relaxopf.exact.local.newton import Points
-from relaxopf.exact.local.step import Task
+from relaxopf.exact.local.points import Points
+from relaxopf.exact.local.problem import LocalProblem
+from relaxopf.exact.tuning import TUNING
 from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, Texts, join, put, take, texts
 from relaxopf.model.branchflow import branch_flow
 from relaxopf.model.problem import Problem
-from relaxopf.proof.bounds import scenario_loads, tree_bounds, wind_factors
-from relaxopf.proof.certificate import Scenarios, Trees, no_scenarios
+from relaxopf.proof.bounds import proved_bounds, scenario_loads, wind_factors
+from relaxopf.proof.certificate import Evidence, Trees, no_scenarios
 from relaxopf.proof.duality import dual_layout, dual_size
-from relaxopf.proof.trees import EMPTY, LEAF, Nodes, append_nodes, no_nodes
-
-TREE_SHARE = 0.9
-"""A box is closed within this share of the gap. The rest leaves room for storing and checking the proof."""
-
-
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    trees: Trees
-    nodes: Nodes
-    duals: Floats
-    scenarios: Scenarios
-    dual_scenario: Ints
-
-
-@dataclass(frozen=True, eq=False)
-class Proof:
-    """What a search returns: one tree a row."""
-
-    evidence: Evidence
-    closed: Bools  # whether it meets the gap
-    timed_out: bool
+from relaxopf.proof.trees import EMPTY, LEAF, Region, append_nodes, no_nodes
+from relaxopf.search.log import PhaseLog
 
 
 @dataclass(frozen=True, eq=False)
 class RowScenarios:
-    """Winds and demands at which the control of a safe table must hold; the first is the row itself."""
+    """Winds and demands at which a robust control must hold; the first is the row itself."""
 
     shrink: Floats  # rows x stations: the lowest wind of the cell over the row's
     share: Floats  # rows x scenarios x stations, as in ``Scenarios``
     load: Complexes  # rows x scenarios x buses; without a demand error, no columns
 
-    def task(self, problem: Problem, lo: Floats, hi: Floats) -> Task:
-        local = self.for_local(problem)
-        return Task(lo, hi, local["scenarios"], None, local.get("loads"), None)
+    def added_to(self, local: LocalProblem) -> LocalProblem:
+        problem, factors = local.problem, wind_factors(self.shrink[:, None], self.share)
+        loads = scenario_loads(problem, self.load.transpose(1, 0, 2))
+        loads = None if loads is None else loads.transpose(1, 0, 2)
+        return replace(local, factors=problem.feeder.controls.factors(factors), loads=loads)
 
-    def for_local(self, problem: Problem) -> dict[str, Any]:
-        """As keywords of the local search."""
-        factors = problem.feeder.controls.factors(wind_factors(self.shrink[:, None], self.share))
-        return {"scenarios": factors} | (
-            {"loads": scenario_loads(problem, self.load)} if self.load.any() else {}
+
+@dataclass(frozen=True, eq=False)
+class RowsToProve:
+    """What a search for trees is given, one line a row."""
+
+    problem: Problem
+    wind_mw: Floats
+    incumbent: Points
+    gap: float
+    scenarios: RowScenarios | None = None
+
+    def single(self, row: int) -> RowsToProve:
+        scenarios = self.scenarios and take(self.scenarios, [row])
+        return RowsToProve(
+            self.problem[row], self.wind_mw[[row]], take(self.incumbent, [row]), self.gap, scenarios
         )
+
+    def local(self, row: Ints, region: Region) -> LocalProblem:
+        """The search for a control of each of these rows, within its line of ``region``."""
+        local = LocalProblem(self.problem[row], region.lo, region.hi)
+        return local if self.scenarios is None else take(self.scenarios, row).added_to(local)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """What it returns: one tree a row."""
+
+    evidence: Evidence
+    incumbent: Points
+    closed: Bools  # whether it meets the gap
+    timed_out: Bools
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,12 +83,17 @@ class Bounds:
 @dataclass(frozen=True, eq=False)
 class Solution:
     wind_mw: Floats
-    best: Points
+    incumbent: Points
     bounds: Bounds
     evidence: Evidence
 
+    def part(self, rows: Ints | slice) -> Solution:
+        return Solution(
+            self.wind_mw[rows], take(self.incumbent, rows), take(self.bounds, rows), self.evidence
+        )
 
-def unproved(problem: Problem, wind_mw: Floats, best: Points) -> Solution:
+
+def unproved(problem: Problem, wind_mw: Floats, incumbent: Points) -> Solution:
     count = len(wind_mw)
     bounds = Bounds(
         np.full(count, -1),
@@ -101,17 +113,14 @@ def unproved(problem: Problem, wind_mw: Floats, best: Points) -> Solution:
         no_scenarios(problem.feeder),
         np.zeros(0, int),
     )
-    return Solution(wind_mw, best, bounds, evidence)
-
-
-def goal(problem: Problem, value: Floats, gap: float) -> Floats:
-    """The highest bound that meets ``gap`` for a point of this value (``-inf`` for no point)."""
-    return value + gap * problem.gap_scale(np.where(np.isfinite(value), value, 0))
+    return Solution(wind_mw, incumbent, bounds, evidence)
 
 
 def is_open(problem: Problem, solution: Solution, gap: float) -> Bools:
     """Rows that no tree closes yet."""
-    return ~(solution.bounds.proved <= goal(problem, solution.best.value, 0.99 * gap))
+    return ~(
+        solution.bounds.proved <= problem.cutoff(solution.incumbent.value, TUNING.closed_gap_share * gap)
+    )
 
 
 def out_of_time(solution: Solution, rows: Ints) -> Solution:
@@ -121,31 +130,37 @@ def out_of_time(solution: Solution, rows: Ints) -> Solution:
     return replace(solution, bounds=replace(solution.bounds, timed_out=timed_out))
 
 
-def checked(problem: Problem, proof: Proof, best: Points, gap: float) -> tuple[Evidence, Floats]:
+def checked(rows: RowsToProve, trial: Trial) -> tuple[Trial, Floats]:
     """The bounds as the checker will find them; dual vectors go to single precision if that loses nothing."""
-    evidence, goals = proof.evidence, goal(problem, best.value, 0.98 * gap)
+    log, duals = PhaseLog("check"), trial.evidence.duals
+    cutoff = rows.problem.cutoff(trial.incumbent.value, TUNING.stored_gap_share * rows.gap)
     with np.errstate(over="ignore"):
-        candidates = [evidence.duals.astype(np.float32, copy=False)]
-    if evidence.duals.dtype != np.float32:
-        candidates.append(evidence.duals)
+        candidates = [duals] if duals.dtype == np.float32 else [duals.astype(np.float32), duals]
     for duals in candidates:
-        bounds = tree_bounds(
-            problem, evidence.trees, evidence.nodes, duals, goals, evidence.scenarios, evidence.dual_scenario
-        )
-        if (bounds <= goals)[proof.closed].all():
+        evidence = replace(trial.evidence, duals=duals)
+        bounds = proved_bounds(rows.problem, evidence, cutoff, robust=True)
+        if (bounds <= cutoff)[trial.closed].all():
             break
-    return replace(evidence, duals=duals), np.where(np.isnan(bounds), np.inf, bounds)
+    bounds = np.where(np.isnan(bounds), np.inf, bounds)
+    log.rows(rows.problem, rows.wind_mw, len(evidence.nodes.axis), trial.incumbent.value, bounds)
+    return replace(trial, evidence=evidence), bounds
 
 
-def adopt(solution: Solution, offers: list[tuple[Evidence, Floats]], rows: Ints, tree: Ints) -> Solution:
-    """Add checked trees; each of ``rows`` takes its ``tree`` among them if that lowers its bound."""
-    proved = np.concatenate([bounds for _, bounds in offers])[tree]
-    lower = proved < solution.bounds.proved[rows]
-    offer = replace(take(solution.bounds, rows), tree=tree + len(solution.evidence.trees.root), proved=proved)
-    bounds = put(solution.bounds, rows[lower], take(offer, lower))
-    return replace(
-        solution, bounds=bounds, evidence=_together([solution.evidence, *(own for own, _ in offers)])
+def join_trials(trials: list[Trial]) -> Trial:
+    evidence, incumbent, closed, timed_out = zip(*(vars(trial).values() for trial in trials), strict=True)
+    return Trial(
+        _together(list(evidence)), join(incumbent), np.concatenate(closed), np.concatenate(timed_out)
     )
+
+
+def adopt(solution: Solution, evidence: Evidence, proved: Floats, rows: Ints, tree: Ints) -> Solution:
+    """Add checked trees; each of ``rows`` takes its ``tree`` among them if that lowers its bound."""
+    lower = proved[tree] < solution.bounds.proved[rows]
+    offer = replace(
+        take(solution.bounds, rows), tree=tree + len(solution.evidence.trees.root), proved=proved[tree]
+    )
+    bounds = put(solution.bounds, rows[lower], take(offer, lower))
+    return replace(solution, bounds=bounds, evidence=_together([solution.evidence, evidence]))
 
 
 def concatenate(parts: list[Solution]) -> Solution:
@@ -153,8 +168,11 @@ def concatenate(parts: list[Solution]) -> Solution:
     for part in parts:
         bounds.append(replace(part.bounds, tree=np.where(part.bounds.tree < 0, -1, part.bounds.tree + trees)))
         trees += len(part.evidence.trees.root)
-    wind_mw, best = np.concatenate([part.wind_mw for part in parts]), join([part.best for part in parts])
-    return Solution(wind_mw, best, join(bounds), _together([part.evidence for part in parts]))
+    wind_mw, incumbent = (
+        np.concatenate([part.wind_mw for part in parts]),
+        join([part.incumbent for part in parts]),
+    )
+    return Solution(wind_mw, incumbent, join(bounds), _together([part.evidence for part in parts]))
 
 
 def pruned(problem: Problem, evidence: Evidence, row_tree: Ints) -> tuple[Evidence, Ints]:
@@ -175,7 +193,9 @@ def pruned(problem: Problem, evidence: Evidence, row_tree: Ints) -> tuple[Eviden
     vectors = np.flatnonzero(np.isin(leaf_of, leaf_of[link[priced]]))
     link[priced], dual_scenario = np.searchsorted(vectors, link[priced]), evidence.dual_scenario[vectors]
     scenarios = np.unique(np.r_[0, link[named], dual_scenario])
-    link[named], dual_scenario = (np.searchsorted(scenarios, own) for own in (link[named], dual_scenario))
+    link[named], dual_scenario = (
+        np.searchsorted(scenarios, numbers) for numbers in (link[named], dual_scenario)
+    )
 
     duals, lengths = evidence.duals[vectors], dual_layout(branch_flow(problem.feeder)).lengths
     length = next(length for length in lengths if not duals[:, length:].any())

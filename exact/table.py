@@ -8,11 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from relaxopf.exact.publish import publish
+from relaxopf.exact.robust.demand_margin import safe_error
+from relaxopf.exact.robust.levels import refined_levels
+from relaxopf.exact.robust.table import Robust, robust_table
+from relaxopf.exact.robust.verdicts import cell_verdicts
 from relaxopf.exact.rows import find_solution, relaxed_table
-from relaxopf.exact.safe.levels import refined_levels
-from relaxopf.exact.safe.reach import safe_error
-from relaxopf.exact.safe.table import Secured, safe_table
-from relaxopf.exact.safe.verdicts import judge
+from relaxopf.exact.tuning import TUNING
 from relaxopf.model.arrays import Floats, take
 from relaxopf.model.deadline import Deadline
 from relaxopf.model.problem import Problem
@@ -27,13 +28,10 @@ from relaxopf.model.scenarios import (
 )
 from relaxopf.proof.cells import POLICIES
 from relaxopf.proof.trees import append_nodes
-from relaxopf.results.served import served_by
+from relaxopf.results.cell_controls import cell_controls
+from relaxopf.results.status import CellVerdict
 from relaxopf.results.table import Safety, Settings, Table
 from relaxopf.workers.work import HERE, Work
-
-# Of a table's time:
-_LEVELS_SHARE = 0.2  # for refining the levels of a safe one
-_ROWS_SHARE = 0.9  # for the rows, where their cells are judged afterwards
 
 
 def solve_rows(problem: Problem, wind_mw: Floats, settings: Settings, work: Work = HERE) -> Table:
@@ -56,7 +54,7 @@ def build_table(
 ) -> Table:
     """Without ``judge_cells`` only a safe table has verdicts, and its largest safe demand error is sought
     only if the study has one and no tap is held. Given ``levels`` are used as they are."""
-    feeder, began, secured = problem.feeder, Deadline.after(0), None
+    feeder, began, robust = problem.feeder, Deadline.after(0), None
 
     def deadline_of(levels: Levels) -> Deadline:
         return Deadline(began.at + settings.time_limit_s * math.prod(table_shape(feeder, levels)))
@@ -64,41 +62,43 @@ def build_table(
     if levels is None:
         levels = wind_levels(feeder, forecast)
         if settings.safe:
-            levels = refined_levels(problem, levels, deadline_of(levels).share(_LEVELS_SHARE))
+            levels = refined_levels(problem, levels, deadline_of(levels).share(TUNING.levels_share))
     deadline = deadline_of(levels)
     if settings.safe:
-        for_rows = deadline.share(_ROWS_SHARE)
-        table, secured = safe_table(problem, levels, settings, work, for_rows, quick=not judge_cells)
+        for_rows = deadline.share(TUNING.rows_share)
+        table, robust = robust_table(problem, levels, settings, work, for_rows, quick=not judge_cells)
     else:
-        share = _ROWS_SHARE if judge_cells and settings.method != "relaxed" else 1
+        share = TUNING.rows_share if judge_cells and settings.method != "relaxed" else 1
         table = solve_rows(problem, row_winds(feeder, levels), settings.with_time(share), work)
     table = replace(table, settings=settings, forecast=forecast, levels_mw=levels)
     if table.certificate is None or not (judge_cells or settings.safe):
         return table
-    table = _with_verdicts(table, secured, deadline)
-    wanted = judge_cells or (feeder.demand_error and problem.held_tap is None)
+    table = _with_verdicts(table, robust, deadline)
+    wanted = judge_cells or (feeder.demand_error and problem.fixed_tap is None)
     return _with_safe_errors(table, deadline) if wanted else table
 
 
-def _with_verdicts(table: Table, secured: Secured | None, deadline: Deadline) -> Table:
+def _with_verdicts(table: Table, robust: Robust | None, deadline: Deadline) -> Table:
     assert table.certificate is not None and table.levels_mw is not None and table.forecast is not None
-    feeder, nodes, caps = table.problem.feeder, table.certificate.nodes, secured.caps if secured else None
+    feeder, nodes, caps = table.problem.feeder, table.certificate.nodes, robust.caps if robust else None
     root, below_mw = np.full(len(table.rows.status), -1), next_levels_down(feeder, table.levels_mw)
-    if secured is not None:
-        root = np.where(secured.root < 0, -1, secured.root + len(nodes.axis))
-        nodes = append_nodes(nodes, secured.nodes)
+    if robust is not None:
+        root = np.where(robust.root < 0, -1, robust.root + len(nodes.axis))
+        nodes = append_nodes(nodes, robust.nodes)
     verdicts, roots = [], []
     for policy in POLICIES:  # a cap's box lies in its factor's, so the factor's proof serves both
-        served, exists = served_by(table, policy, caps)
-        searched = table.rows.has_control & (secured is not None)  # as far as the time allowed
+        in_cells, exists = cell_controls(table, policy, caps)
+        searched = table.rows.has_control & (robust is not None)  # as far as the time allowed
         rows = np.flatnonzero(exists & ~searched)
-        cells, root, nodes = judge(table.problem, policy, served, below_mw, rows, root, nodes, deadline)
-        cells.verdict[searched & (root < 0)] = "unknown"
+        cells, root, nodes = cell_verdicts(
+            table.problem, policy, in_cells, below_mw, rows, root, nodes, deadline
+        )
+        cells.verdict[searched & (root < 0)] = CellVerdict.UNKNOWN.value
         verdicts.append(cells)
         roots.append(root)
     safety = Safety(verdicts[0], verdicts[1], cell_probabilities(feeder, table.levels_mw, table.forecast))
-    if secured is not None:
-        costs = secured.unrestricted_objective, secured.margin_cost
+    if robust is not None:
+        costs = robust.unrestricted_objective, robust.margin_cost
         safety = replace(safety, unrestricted_objective=costs[0], margin_cost=costs[1], caps=caps)
     certificate = replace(table.certificate, cell_root=np.column_stack(roots), nodes=nodes)
     return replace(table, safety=safety, certificate=certificate)
@@ -108,13 +108,13 @@ def _with_safe_errors(table: Table, deadline: Deadline) -> Table:
     assert table.safety is not None
     errors: list[float] = []
     for policy in POLICIES:
-        served, exists = served_by(table, policy, table.safety.caps)
-        all_safe = (getattr(table.safety, policy).verdict[exists] == "safe").all()
+        in_cells, exists = cell_controls(table, policy, table.safety.caps)
+        all_safe = (getattr(table.safety, policy).verdict[exists] == CellVerdict.SAFE).all()
         known = table.problem.feeder.demand_error if all_safe else np.nan
         if errors and (exists == table.rows.has_control).all():
             known = np.fmax(known, errors[0])
         errors.append(
-            safe_error(table.problem, policy, take(served, exists), known, deadline)
+            safe_error(table.problem, policy, take(in_cells, exists), known, deadline)
             if exists.any()
             else np.nan
         )

@@ -109,17 +109,16 @@ def random_problem(seed, loops=0):
 
 
 def grid_points(problem, wind_mw, steps=25):
-    """Injections, tap positions and objectives of the strictly feasible points of a grid."""
+    """Controls and objectives of the strictly feasible points of a grid."""
     axes = [np.linspace(0, wind, steps) for wind in wind_mw]
-    points = np.array(list(product(*axes, range(len(problem.feeder.taps_pu)))))
-    injection, tap = points[:, :-1], points[:, -1].astype(int)
-    state = operate(problem, injection, problem.feeder.taps_pu[tap], newton=False)
+    control = np.array(list(product(*axes, range(len(problem.feeder.taps_pu)))))
+    state = operate(problem, control, newton=False)
     feasible = state.worst_pu <= 0
-    return injection[feasible], tap[feasible], state.objective[feasible]
+    return control[feasible], state.objective[feasible]
 
 
 def brute_force(problem, wind_mw, steps=25):
-    return grid_points(problem, wind_mw, steps)[2].max(initial=-np.inf)
+    return grid_points(problem, wind_mw, steps)[1].max(initial=-np.inf)
 
 
 def random_controls(seed, loops=0, stations=3):
@@ -143,20 +142,20 @@ def random_controls(seed, loops=0, stations=3):
         weights=Weights(*rng.choice([1, 1, 1, 0, 2.5], 4).tolist()),
     )
     held = int(rng.integers(len(feeder.taps_pu))) if rng.random() < 0.3 else None
-    return replace(problem, feeder=feeder, held_tap=held)
+    return replace(problem, feeder=feeder, fixed_tap=held)
 
 
 def random_points(problem, wind_mw, seed, count=3000, near=None):
-    """Controls, taps and objectives of the strictly feasible ones of random points, many on the box's faces.
+    """Controls and objectives of the strictly feasible ones of random points, many on the box's faces.
     Half of them lie around the control `near`, at all distances."""
     rng, feeder = np.random.default_rng(seed), problem.feeder
-    lo, hi = feeder.controls.box(wind_mw[None])
+    lo, hi = (end[:, :-1] for end in feeder.controls.box(wind_mw[None]))
     control = lo + (hi - lo) * rng.uniform(-0.2, 1.2, (count, lo.shape[1]))
     if near is not None:
         steps = rng.normal(size=control[::2].shape) * 10.0 ** rng.uniform(-5, -1, (len(control[::2]), 1))
-        control[::2] = near + (hi - lo) * steps
-    control = feeder.controls.clip(control, np.tile(wind_mw, (count, 1)))
+        control[::2] = near[..., :-1] + (hi - lo) * steps
     tap = rng.integers(problem.tap_range[0], problem.tap_range[1] + 1, count)
-    state = operate(problem, control, feeder.taps_pu[tap], newton=False)
+    control = feeder.controls.clip(np.column_stack([control, tap]), np.tile(wind_mw, (count, 1)))
+    state = operate(problem, control, newton=False)
     feasible = state.worst_pu <= 1e-15  # a station's own limit may be met exactly
-    return control[feasible], tap[feasible], state.objective[feasible]
+    return control[feasible], state.objective[feasible]

@@ -63,11 +63,10 @@ def trial(table, policy, count, rng, error=None):
 
     row, floor = rng.choice(safe, count), cell_floors(feeder, table.levels_mw)
     wind = floor[row] + shares(controls.stations) * (rows.wind_mw - floor)[row]
-    control, voltage = table.control, rows.slack_voltage_pu
+    control = table.control
     if caps is not None:
         control = np.where(rows.has_control[:, None], control, caps.control)
-        voltage = np.where(rows.has_control, voltage, caps.slack_voltage_pu)
-    row_mw, row_mvar = np.hsplit(control[row], [controls.stations])
+    row_mw, row_mvar, tap = np.hsplit(control[row], [controls.stations, controls.powers])
     mw = np.where(
         controls.firm, row_mw, rows.beta[row] * wind if policy == "factor" else np.minimum(wind, row_mw)
     )
@@ -75,4 +74,4 @@ def trial(table, policy, count, rng, error=None):
     mvar = row_mvar * np.where(np.isfinite(controls.q_per_mw), ratio, 1)
     of_p, of_q = (1 + error * (2 * shares(feeder.network.size) - 1) for _ in range(2))
     loads = problem.load_p_mw * of_p + 1j * problem.load_q_mvar * of_q
-    return operate(problem, np.hstack([mw, mvar]), voltage[row], load_mva=loads).worst_pu
+    return operate(problem.with_loads(loads), np.hstack([mw, mvar, tap])).worst_pu

@@ -14,7 +14,7 @@ from relaxopf.validation.checker.kinds import verify
 def store(table, folder):
     open_output(folder, "solve" if table.levels_mw is None else "table", table.problem.feeder, {}, {})
     write_table(table, folder)
-    if table.problem.held_tap is not None:  # such a table stands below another, without a manifest
+    if table.problem.fixed_tap is not None:  # such a table stands below another, without a manifest
         (folder / "manifest.json").unlink()
     return folder
 

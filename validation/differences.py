@@ -75,7 +75,7 @@ def in_the_network(table: Table) -> tuple[dict[str, Any], Floats]:
     objective, loss_mw, excess, worst_pu = np.full((4, len(control)), np.nan)
     count, (kind, place, unit) = np.zeros(len(control), int), (texts([""] * len(control)) for _ in range(3))
     for index in batches(feeder, np.flatnonzero(rows.has_control)):
-        state = operate(table.problem, control[index], rows.slack_voltage_pu[index])
+        state = operate(table.problem, control[index])
         objective[index], loss_mw[index], worst_pu[index] = state.objective, state.loss_mw, state.worst_pu
         for at in np.flatnonzero(~state.feasible):
             row, broken = index[at], violations(feeder, state.excess_pu[at])

@@ -46,8 +46,8 @@ def level_study(
         )
     wind, best = wind[served], perfect.objective[served].mean()
 
-    def line(levels: int | None, rows: int | None, policy: str, control: Floats, voltage: Floats) -> dict:
-        state = operate(problem, control, voltage)
+    def line(levels: int | None, rows: int | None, policy: str, control: Floats) -> dict:
+        state = operate(problem, control)
         earned = float(np.nanmean(state.objective))
         return {
             "levels": levels,
@@ -66,9 +66,7 @@ def level_study(
         for policy in LOOKUP_POLICIES:
             chosen = LookupTable(table).select_many(wind, policy)
             control = applied(controls, chosen, policy, wind)
-            lines.append(line(count, len(table.rows.status), policy, control, chosen.slack_voltage_pu))
+            lines.append(line(count, len(table.rows.status), policy, control))
         work.tell(done, len(counts))
-    lines.append(
-        line(None, None, "perfect", perfect.control(controls)[served], perfect.slack_voltage_pu[served])
-    )
+    lines.append(line(None, None, "perfect", perfect.control(controls)[served]))
     return pd.DataFrame(lines).astype({"levels": "Int64", "rows": "Int64"})

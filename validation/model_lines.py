@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from relaxopf.model.arrays import Bools, Floats, texts
-from relaxopf.model.problem import Feeder
 from relaxopf.results.status import MISLEADING, ModelVerdict, Proof, Status
-from relaxopf.results.table import Rows, Table
+from relaxopf.results.table import Rows, Table, control_columns
 from relaxopf.validation.differences import NOISE_PU, in_the_network, model_verdicts
 
 MODELS_FILE = "models.csv"
@@ -41,18 +40,9 @@ def model_columns(name: str, rows: Rows, seconds: Floats, exact: Table) -> dict[
         "yield_lost": np.where(worst_pu <= NOISE_PU, true.objective - real["real_objective"], np.nan),
         **real,
         **{f"wind_{station}_mw": true.wind_mw[:, i] for i, station in enumerate(feeder.station_names)},
-        **dict(zip(control_columns(feeder), rows.control(feeder.controls).T, strict=True)),
-        "slack_voltage_pu": rows.slack_voltage_pu,
+        **control_columns(feeder, rows.control(feeder.controls)),
         "note": rows.note,
     }
-
-
-def control_columns(feeder: Feeder) -> list[str]:
-    """The column of each axis of a control."""
-    names = feeder.station_names
-    return [f"injected_{name}_mw" for name in names] + [
-        f"q_{names[i]}_mvar" for i in feeder.controls.q_station
-    ]
 
 
 def row_by_row(models: Sequence[dict[str, Any]]) -> dict[str, Any]:

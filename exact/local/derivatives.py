@@ -1,7 +1,7 @@
 """First and second derivatives of the power flow's objective and limits (docs/maths.md, "Derivatives").
 
 The power flow is ``X = X0 + Z conj(S / V)``, with the bus voltages ``V`` among the unknowns ``X``. Its
-linearisation and the adjoint of that are solved by the same iteration. Arrays are ... x cases [x axes].
+linearisation and the adjoint of that are solved by the same iteration. Arrays are ... x cases [x powers].
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, Matrix, fastest
-from relaxopf.model.limits import limits_of
+from relaxopf.model.limits import limits_of, order_of
 from relaxopf.model.operation import Operation, grid_of, meters_of
 from relaxopf.model.problem import Feeder, Problem
 
@@ -71,7 +71,7 @@ def _maps(feeder: Feeder) -> _Maps:
         _quickest(grid.series.T),
         grid.slack_rows.toarray()[0],
         _quickest(sparse.csr_array(meters_of(feeder).currents)),
-        limits.bus[: buses - 1],
+        limits.bus[order_of(feeder).voltage_max],
         limits.bus[on_branch],
         limits.kind[on_branch] == "branch_rating",
     )
@@ -83,7 +83,7 @@ def _quickest(matrix: Matrix) -> Matrix:
 
 
 class Derivatives:
-    """Of solved cases. ``factors`` (cases x axes) is how much of each axis of the control a case injects."""
+    """Of solved cases. ``factors`` (cases x powers) is how much of each power a case injects."""
 
     def __init__(self, problem: Problem, control: Floats, state: Operation, factors: Floats) -> None:
         feeder = problem.feeder
@@ -96,10 +96,7 @@ class Derivatives:
         self.supply = (state.slack_p_mw + 1j * state.slack_q_mvar) / self.base
         self.series = state.series_current_pu.T
         self.ends = self.maps.ends @ self.unknowns
-        # Where each kind of limit starts: the slack's three, the branches', the stations'.
-        self.at_slack = 2 * (self.buses - 1)
-        self.at_ends = self.at_slack + 3
-        self.at_stations = self.at_ends + len(self.maps.end_bus)
+        self.order = order_of(feeder)
 
     def by_power(self, weight: Floats, multipliers: Floats) -> Complexes:
         """The slope of ``weight * objective - multipliers . excess`` in the power that each bus injects, per
@@ -113,17 +110,19 @@ class Derivatives:
         return slope
 
     def gradient(self, weight: Floats | None = None, multipliers: Floats | None = None) -> Floats:
-        """Of ``weight * objective - multipliers . excess`` (cases x axes), for the cost of one power flow.
+        """Of ``weight * objective - multipliers . excess`` (cases x powers), for the cost of one power flow.
 
         By default, of the objective. It leaves out the stations' own limits.
         """
         weight = np.ones(len(self.supply)) if weight is None else weight
-        multipliers = np.zeros((len(weight), self.at_stations)) if multipliers is None else multipliers
+        multipliers = (
+            np.zeros((len(weight), self.order.stations.start)) if multipliers is None else multipliers
+        )
         slope = self.by_power(weight, multipliers)[self.controls.bus].T
         return ((slope * self.controls.unit.conj()).real + weight[:, None] * self._earnings()) * self.factors
 
     def linearise(self) -> tuple[Floats, Floats]:
-        """The slopes of the objective (cases x axes) and of each limit's excess (limits x cases x axes)."""
+        """The slopes of the objective (cases x powers) and of each excess (limits x cases x powers)."""
         maps, feeder, controls = self.maps, self.problem.feeder, self.controls
         self.d_power = controls.unit * self.factors
         self.d_unknowns = self._response()
@@ -150,13 +149,11 @@ class Derivatives:
 
         by_loss, by_supply = self._prices()
         d_loss = np.einsum("bc,bca->ca", self._loss_slope, self.d_unknowns).real
-        objective = (
-            by_loss * d_loss + (by_supply.conjugate() * self.d_supply).real + self._earnings() * self.factors
-        )
-        return objective, excess
+        objective = by_loss[:, None] * d_loss + (by_supply.conj()[:, None] * self.d_supply).real
+        return objective + self._earnings() * self.factors, excess
 
     def hessian(self, weight: Floats, multipliers: Floats) -> Floats:
-        """Of ``weight * objective - multipliers . excess`` (cases x axes x axes), after ``linearise``."""
+        """Of ``weight * objective - multipliers . excess`` (cases x powers x powers), after ``linearise``."""
         network, multipliers = self.problem.feeder.network, multipliers.T
         by_loss = 2 * weight * self._prices()[0]
         curve = _outer(network.branches.r_pu[:, None] * by_loss, self.d_series.conj(), self.d_series)
@@ -173,7 +170,7 @@ class Derivatives:
         return curve - mixed - mixed.transpose(0, 2, 1)
 
     def _response(self) -> Complexes:
-        """``dX = Z (conj(dS / V) - pull * conj(dV))`` for each axis."""
+        """``dX = Z (conj(dS / V) - pull * conj(dV))`` for each power."""
         bus, cases = self.controls.bus, len(self.supply)
         source = np.zeros((self.buses, cases, len(bus)), complex)
         source[bus, :, np.arange(len(bus))] = (self.d_power.T / self.voltage[bus]).conj()
@@ -186,7 +183,10 @@ class Derivatives:
     ) -> tuple[Complexes, Complexes]:
         """``a``, where an extra current ``s`` adds ``Re(a s)`` to the Lagrangian; the supply's price."""
         maps, (by_loss, by_supply) = self.maps, self._prices()
-        reverse_p, reverse_q, rating = multipliers[self.at_slack : self.at_ends]
+        (reverse_p, reverse_q), (rating,) = (
+            multipliers[self.order.reverse],
+            multipliers[self.order.substation_rating],
+        )
         by_supply = weight * by_supply + reverse_p + 1j * reverse_q - rating * _direction(self.supply)
         slope = weight * by_loss * self._loss_slope  # the change is Re(slope . dX)
         slope += maps.slack[:, None] * (by_supply * self.voltage[self.problem.feeder.slack].conj())
@@ -205,9 +205,9 @@ class Derivatives:
 
     def _magnitude_prices(self, multipliers: Floats) -> tuple[Floats, Floats]:
         """What the limits charge for each ``|V|`` and for each limited ``|I|``."""
-        maps, count = self.maps, self.buses - 1
-        on_buses, on_ends = np.zeros(self.voltage.shape), multipliers[self.at_ends : self.at_stations]
-        on_buses[maps.others] = multipliers[:count] - multipliers[count : 2 * count]
+        maps, order = self.maps, self.order
+        on_buses, on_ends = np.zeros(self.voltage.shape), multipliers[order.branches]
+        on_buses[maps.others] = multipliers[order.voltage_max] - multipliers[order.voltage_min]
         if on_ends.any():
             np.add.at(on_buses, maps.end_bus, on_ends * np.abs(self.ends) * maps.end_rated[:, None])
             on_ends = on_ends * np.where(maps.end_rated[:, None], np.abs(self.voltage[maps.end_bus]), 1)
@@ -216,15 +216,14 @@ class Derivatives:
     def _limits_curve(self, multipliers: Floats) -> Floats:
         on_buses, on_ends = self._magnitude_prices(multipliers)
         curve = _bend(on_buses, self.voltage, self.d_voltage) + _bend(on_ends, self.ends, self.d_ends)
-        curve += _bend(multipliers[self.at_ends - 1 : self.at_ends], self.supply[None], self.d_supply[None])
+        curve += _bend(multipliers[self.order.substation_rating], self.supply[None], self.d_supply[None])
         if on_ends.any():  # |I| |V| has the product of their slopes too
             slopes = _along(self.ends, self.d_ends), self._end_voltages()[1]
-            product = _outer(multipliers[self.at_ends : self.at_stations], *slopes)
+            product = _outer(multipliers[self.order.branches], *slopes)
             curve += product + product.transpose(0, 2, 1)
         if not len(self.controls.q_station):
             return curve
-        power, d_power = self._station_powers()
-        return curve + _bend(multipliers[self.at_stations : self.at_stations + len(power)], power, d_power)
+        return curve + _bend(multipliers[self.order.station_rating], *self._station_powers())
 
     def _end_voltages(self) -> tuple[Floats, Floats]:
         """What multiplies each limited ``|I|``, and its slope: ``|V|`` for a rating in MVA, or else 1."""
@@ -232,20 +231,24 @@ class Derivatives:
         return np.where(rated, np.abs(self.voltage[bus]), 1), rated[..., None] * self.d_size[bus]
 
     def _station_powers(self) -> tuple[Complexes, Complexes]:
-        controls, axes = self.controls, np.eye(self.controls.axes)
+        controls, axes = self.controls, np.eye(self.controls.powers)
         p, q = controls.q_station[controls.with_rating], controls.stations + controls.with_rating
         return self.control_pu[p] + 1j * self.control_pu[q], (axes[p] + 1j * axes[q])[:, None] * self.factors
 
     def _station_slopes(self) -> Floats:
         if not len(self.controls.q_station):
             return np.zeros((0, *self.factors.shape))
-        controls, axes, wedged = self.controls, np.eye(self.controls.axes), self.controls.with_power_factor
-        q, allowed = (
-            axes[controls.stations + wedged],
-            controls.q_per_mw[wedged, None] * axes[controls.q_station[wedged]],
+        controls, axes, by_factor = (
+            self.controls,
+            np.eye(self.controls.powers),
+            self.controls.with_power_factor,
         )
-        wedges = np.concatenate([q - allowed, -q - allowed])[:, None] * self.factors
-        return np.concatenate([_along(*self._station_powers()), wedges])
+        q, allowed = (
+            axes[controls.stations + by_factor],
+            controls.q_per_mw[by_factor, None] * axes[controls.q_station[by_factor]],
+        )
+        of_factors = np.concatenate([q - allowed, -q - allowed])[:, None] * self.factors
+        return np.concatenate([_along(*self._station_powers()), of_factors])
 
     @cached_property
     def _loss_slope(self) -> Complexes:
@@ -255,18 +258,20 @@ class Derivatives:
         slope[: self.buses] += 2 * grid_of(feeder).loss_g_pu[:, None] * self.voltage.conj()
         return slope
 
-    def _prices(self) -> tuple[float, complex]:
-        """The objective's slope in the loss, and in the slack's P and Q as one complex number."""
+    def _prices(self) -> tuple[Floats, Complexes]:
+        """The objective's slope in the loss, and in the slack's P + jQ; one for all cases, or one a case."""
         problem, weights = self.problem, self.problem.feeder.weights
-        active, reactive = problem.active_per_mwh * self.base, problem.reactive_per_mvarh * self.base
-        return -active * weights.loss, -complex(active * weights.slack_p, reactive * weights.slack_q)
+        active, reactive = (
+            np.atleast_1d(price) * self.base for price in (problem.active_per_mwh, problem.reactive_per_mvarh)
+        )
+        return -active * weights.loss, -(active * weights.slack_p + 1j * reactive * weights.slack_q)
 
     def _earnings(self) -> Floats:
-        """The objective's slope in each axis itself, per unit."""
-        by_injection = (
-            self.problem.active_per_mwh * self.problem.feeder.weights.wind - self.controls.cost_per_mwh
-        )
-        return self.base * np.concatenate([by_injection, np.zeros(len(self.controls.q_station))])
+        """The objective's slope in each power itself, per unit; one line for all cases, or one a case."""
+        price = np.reshape(self.problem.active_per_mwh * self.problem.feeder.weights.wind, (-1, 1))
+        earnings = np.zeros((len(price), self.controls.powers))
+        earnings[:, : self.controls.stations] = self.base * (price - self.controls.cost_per_mwh)
+        return earnings
 
 
 def _times(product: Callable[[Complexes], Complexes], array: Complexes) -> Complexes:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import daqp
 import numpy as np
 
+from relaxopf.exact.tuning import TUNING
 from relaxopf.model.arrays import Floats
 
 PENALTY = 1e7
 """The price of the worst excess, against an objective whose slope is about 1."""
 
 _TOLERANCE = 1e-12
-_FEW_ROWS = 200
 
 
 def solve_qp(
@@ -23,7 +23,7 @@ def solve_qp(
     and the multipliers: those of the bounds, negative at ``lo``, and then those of the rows.
     """
     size = len(gradient)
-    if len(sides) <= _FEW_ROWS + 2 * size:
+    if len(sides) <= TUNING.near_rows + 2 * size:
         return _elastic(hessian, gradient, rows, sides, lo, hi)
 
     # Few of many rows bind. Start with the nearest, and add those that the step breaks.
@@ -31,7 +31,7 @@ def solve_qp(
     room, multipliers = sides, np.zeros(size + len(sides))
     new = np.arange(len(sides))
     while len(new):
-        used[new[np.argsort(room[new] / length[new], kind="stable")[: _FEW_ROWS + size]]] = True
+        used[new[np.argsort(room[new] / length[new], kind="stable")[: TUNING.near_rows + size]]] = True
         step, prices = _elastic(hessian, gradient, rows[used], sides[used], lo, hi)
         room = sides - rows @ step
         new = np.flatnonzero(~used & (room < min(room[used].min(), 0) - _TOLERANCE))
@@ -85,6 +85,6 @@ def _on_active_set(
     if np.count_nonzero(on_bound):
         step = np.where(on_bound > 0, hi, np.where(on_bound < 0, lo, step))
     miss = (sides - rows @ step)[active]
-    if any(abs(own) > _TOLERANCE for own in miss.tolist()):
+    if any(abs(size) > _TOLERANCE for size in miss.tolist()):
         step = step + np.linalg.lstsq(rows[active] * (on_bound == 0), miss)[0]
     return step

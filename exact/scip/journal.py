@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from relaxopf import __version__
-from relaxopf.exact.local.newton import optimise
-from relaxopf.exact.scip.referee import Question, Ruling, unconfirmed
+from relaxopf.exact.local.sqp import evaluate
+from relaxopf.exact.scip.cross_check import ScipResult, ScipTask, unconfirmed
 
-_WORDS = [field.name for field in fields(Ruling) if field.name != "best"]
+_WORDS = [field.name for field in fields(ScipResult) if field.name != "incumbent"]
 
 
 class Journal:
@@ -24,26 +24,25 @@ class Journal:
         self.path, self.entries = path, {}
         for line in path.read_bytes().splitlines() if path and path.exists() else []:
             with suppress(ValueError, TypeError, KeyError):  # a line that the interruption cut short
-                key, control, tap, feasible, words = json.loads(line)
-                self.entries[key] = control, tap, feasible, {name: words[name] for name in _WORDS}
+                key, powers, tap, feasible, words = json.loads(line)
+                self.entries[key] = [*powers, tap], feasible, {name: words[name] for name in _WORDS}
 
-    def recall(self, question: Question) -> Ruling | None:
-        if not self.entries or (entry := self.entries.get(_key(question))) is None:
+    def recall(self, task: ScipTask) -> ScipResult | None:
+        if not self.entries or (entry := self.entries.get(_key(task))) is None:
             return None
-        control, tap, feasible, words = entry
-        at = np.array([control])
-        best = optimise(question.problem, at, at, at, np.array([tap]), steps=0)
-        return Ruling(best if feasible else unconfirmed(best), **words)
+        control, feasible, words = entry
+        point = evaluate(task.problem, np.array([control], float))
+        return ScipResult(point if feasible else unconfirmed(point), **words)
 
-    def record(self, question: Question, ruling: Ruling) -> None:
+    def record(self, task: ScipTask, result: ScipResult) -> None:
         if self.path is not None:
-            best = ruling.best
-            point = best.control[0].tolist(), int(best.tap[0]), bool(best.feasible[0])
-            words = {name: getattr(ruling, name) for name in _WORDS}
+            *powers, tap = result.incumbent.control[0].tolist()
+            point = powers, int(tap), bool(result.incumbent.feasible[0])
+            words = {name: getattr(result, name) for name in _WORDS}
             with self.path.open("a") as file:
-                file.write("\n" + json.dumps([_key(question), *point, words]))
+                file.write("\n" + json.dumps([_key(task), *point, words]))
 
 
-def _key(question: Question) -> str:
-    identity = __version__, question.problem.digest, question.wind_mw.tolist(), question.settings
+def _key(task: ScipTask) -> str:
+    identity = __version__, task.problem.digest, task.wind_mw.tolist(), task.settings
     return hashlib.sha256(repr(identity).encode()).hexdigest()

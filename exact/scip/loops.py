@@ -45,14 +45,14 @@ def add_loops(scip: Model, feeder: Feeder, box: Interval, x: list[Any], start: F
         angles[line] = _angle(scip, a, reactance * p - r * q, limits, at_start[line], values)
 
     shifts = signs @ np.angle(lines.down_turns / lines.up_turns)
-    for own, shift in zip(signs, shifts.tolist(), strict=True):
-        low, high = (np.sort([own * least, own * most], axis=0).sum(axis=1) + shift) / (2 * np.pi)
+    for sign, shift in zip(signs, shifts.tolist(), strict=True):
+        low, high = (np.sort([sign * least, sign * most], axis=0).sum(axis=1) + shift) / (2 * np.pi)
         turns: Any = float(np.ceil(low))
         if turns + 1 <= high:
             turns = scip.addVar(vtype="I", lb=turns, ub=np.floor(high))
-            values.append((turns, float(np.round((own @ np.angle(at_start) + shift) / (2 * np.pi)))))
-        members = np.flatnonzero(own).tolist()
-        total = quicksum(float(own[line]) * angles[line] for line in members)
+            values.append((turns, float(np.round((sign @ np.angle(at_start) + shift) / (2 * np.pi)))))
+        members = np.flatnonzero(sign).tolist()
+        total = quicksum(float(sign[line]) * angles[line] for line in members)
         scip.addCons(
             (total + shift - 2 * np.pi * turns) / float(np.maximum(-least, most)[members].max()) == 0
         )

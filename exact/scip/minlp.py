@@ -10,14 +10,19 @@ import numpy as np
 from pyscipopt import SCIP_PARAMSETTING, Expr, ExprCons, Model, quicksum
 from pyscipopt.scip import Term
 
+from relaxopf.exact.local.points import Points
 from relaxopf.exact.scip.loops import add_loops
 from relaxopf.exact.scip.running import optimize
+from relaxopf.exact.tree.adjoint import variables
 from relaxopf.model.arrays import Floats, Matrix
 from relaxopf.model.branchflow import BranchFlow, branch_flow, objective, right_side
 from relaxopf.model.deadline import Deadline
 from relaxopf.model.problem import Problem
+from relaxopf.proof.bounds import whole_region
 from relaxopf.proof.intervals import Interval
-from relaxopf.proof.sweep import Region, disc_excess, first_box, swept_box
+from relaxopf.proof.sweep import first_box, rating_excess, swept_box
+from relaxopf.proof.trees import Region
+from relaxopf.search.log import PhaseLog
 
 TIME_LIMIT = "SCIP reached the time limit"
 
@@ -29,11 +34,10 @@ _STOPPED = {"timelimit": TIME_LIMIT, "memlimit": "SCIP reached its memory limit"
 @dataclass(frozen=True, eq=False)
 class Request:
     problem: Problem
-    region: Region  # one box
+    wind_mw: Floats  # of one row
     gap: float
     seconds: float
-    start: Floats | None = None  # the branch-flow variables of a feasible point,
-    start_tap: int = 0
+    start: Points | None = None  # a feasible point,
     bound: float = np.inf  # the relaxation's bound,
     tighten: bool = True  # and the interval sweep: all withheld from an independent check
     presolve: bool = True
@@ -47,7 +51,6 @@ class Reply:
     """SCIP's word. ``bound`` is ``-inf`` for infeasible, ``inf`` for none."""
 
     control: Floats | None
-    tap: int
     bound: float
     warm_start: str
     stopped: str  # why it ended before reaching the gap, if it did
@@ -56,23 +59,31 @@ class Reply:
 
 def solve_minlp(request: Request) -> Reply:
     if request.seconds <= 0:
-        return Reply(None, 0, np.inf, "", TIME_LIMIT)
-    problem, region, deadline = request.problem, request.region, Deadline.after(request.seconds)
+        return Reply(None, np.inf, "", TIME_LIMIT)
+    problem, region, deadline = (
+        request.problem,
+        whole_region(request.problem, request.wind_mw),
+        Deadline.after(request.seconds),
+    )
     feeder = problem.feeder
-    model, box = branch_flow(feeder), _variable_box(request)
+    model, box = branch_flow(feeder), _variable_box(request, region)
     at, size, scip = model.at, _sizes(model, box), _new_model(request)
     ends = zip((box.lo[:, 0] / size).tolist(), (box.hi[:, 0] / size).tolist(), strict=True)
     z = [scip.addVar(lb=_finite(least), ub=_finite(most)) for least, most in ends]  # x = size * z
     _add_branch_flow(scip, problem, box, z, size)
 
-    taps = range(region.first_tap[0], region.last_tap[0] + 1)
+    axis, start = (
+        feeder.controls.tap,
+        None if request.start is None else variables(problem, request.start)[:, 0],
+    )
+    taps = range(int(region.lo[0, axis]), int(region.hi[0, axis]) + 1)
     chosen = {tap: scip.addVar(vtype="B") for tap in taps}
     scip.addCons(quicksum(chosen.values()) == 1)
     scip.addCons(quicksum(feeder.taps_pu[tap] ** 2 * on for tap, on in chosen.items()) == z[at.v0])
     further = []
     if not model.radial:
-        x = [own * variable for own, variable in zip(size.tolist(), z, strict=True)]
-        further = add_loops(scip, feeder, box, x, request.start)
+        x = [scale * variable for scale, variable in zip(size.tolist(), z, strict=True)]
+        further = add_loops(scip, feeder, box, x, start)
 
     cost = objective(model, problem)
     money = max(abs(problem.active_per_mwh), 1.0)
@@ -81,27 +92,33 @@ def solve_minlp(request: Request) -> Reply:
     scip.setMaximize()
 
     warm_start = ""
-    if request.start is not None:
-        picks = [(on, float(tap == request.start_tap)) for tap, on in chosen.items()]
+    if request.start is not None and start is not None:
+        picks = [(on, float(tap == request.start.control[0, axis])) for tap, on in chosen.items()]
         values = [
-            *zip(z, request.start / size, strict=True),
+            *zip(z, start / size, strict=True),
             *picks,
             *further,
-            (value, cost @ request.start / money),
+            (value, cost @ start / money),
         ]
         warm_start = _offer(scip, values)
 
     scip.setParam("limits/time", min(deadline.seconds_left, _LONGEST_S))
-    if error := optimize(scip):
-        return Reply(None, 0, np.inf, warm_start, f"SCIP failed ({error})")
+
+    def tell(log: PhaseLog, nodes: int, incumbent: float, bound: float) -> None:
+        log.rows(problem, request.wind_mw, nodes, np.array([incumbent * money]), np.array([bound * money]))
+
+    if error := optimize(scip, tell):
+        return Reply(None, np.inf, warm_start, f"SCIP failed ({error})")
     status, dual, nodes = scip.getStatus(), scip.getDualbound(), scip.getNTotalNodes()
     bound = -np.inf if status == "infeasible" else dual * money if abs(dual) < 1e19 else np.inf
     stopped = "" if status in _FINISHED else _STOPPED.get(status, f"SCIP stopped ({status})")
     if not scip.getNSols():
-        return Reply(None, 0, bound, warm_start, stopped, nodes)
+        return Reply(None, bound, warm_start, stopped, nodes)
     best: Any = scip.getBestSol()
-    injection = np.array([best[u] for u in z[at.u]]) * size[at.u] * feeder.network.base_mva
-    return Reply(injection, max(chosen, key=lambda tap: best[chosen[tap]]), bound, warm_start, stopped, nodes)
+    powers = np.array([best[u] for u in z[at.u]]) * size[at.u] * feeder.network.base_mva
+    return Reply(
+        np.append(powers, max(chosen, key=lambda tap: best[chosen[tap]])), bound, warm_start, stopped, nodes
+    )
 
 
 def _sizes(model: BranchFlow, box: Interval) -> Floats:
@@ -116,7 +133,7 @@ def _sizes(model: BranchFlow, box: Interval) -> Floats:
 def _add_branch_flow(scip: Model, problem: Problem, box: Interval, z: list[Any], size: Floats) -> None:
     """The equations, each cone as an equality, the ratings that can bind, and the power factors."""
     model, terms = branch_flow(problem.feeder), [Term(variable) for variable in z]
-    at, discs, lines = model.at, model.discs, model.lines
+    at, ratings, lines = model.at, model.ratings, model.lines
 
     def linear(matrix: Matrix, per: Floats | float = 1.0) -> list[Any]:
         """Each row of ``matrix @ x / per``."""
@@ -135,14 +152,14 @@ def _add_branch_flow(scip: Model, problem: Problem, box: Interval, z: list[Any],
         scip.addCons(ExprCons(cone, 0.0, 0.0))
 
     with np.errstate(all="ignore"):
-        can_bind = np.flatnonzero(~(disc_excess(problem.feeder, model, box, 0.0).hi[:, 0] < 0))
-    rating = discs.power + discs.current
-    all_p, all_q, all_v = linear(discs.p, rating), linear(discs.q, rating), linear(discs.v)
-    for disc in can_bind.tolist():
-        p, q = all_p[disc], all_q[disc]
-        scip.addCons(p * p + q * q <= (all_v[disc] if discs.current[disc] else 1))
-    for wedge in linear(model.wedges, _largest(model.wedges, size)):
-        scip.addCons(wedge <= 0)
+        can_bind = np.flatnonzero(~(rating_excess(problem.feeder, model, box, 0.0).hi[:, 0] < 0))
+    rating = ratings.power + ratings.current
+    all_p, all_q, all_v = linear(ratings.p, rating), linear(ratings.q, rating), linear(ratings.v)
+    for rated in can_bind.tolist():
+        p, q = all_p[rated], all_q[rated]
+        scip.addCons(p * p + q * q <= (all_v[rated] if ratings.current[rated] else 1))
+    for excess in linear(model.power_factors, _largest(model.power_factors, size)):
+        scip.addCons(excess <= 0)
 
 
 def _largest(matrix: Matrix, size: Floats) -> Floats:
@@ -181,13 +198,13 @@ def _new_model(request: Request) -> Model:
     return scip
 
 
-def _variable_box(request: Request) -> Interval:
+def _variable_box(request: Request, region: Region) -> Interval:
     problem = request.problem
     if request.tighten or not branch_flow(problem.feeder).radial:  # there the first box is far too loose
-        box, empty = swept_box(problem, request.region)
+        box, empty = swept_box(problem, region)
         if not empty[0]:
             return box
-    return first_box(problem, request.region)
+    return first_box(problem, region)
 
 
 def _offer(scip: Model, values: list[tuple[Any, float]]) -> str:

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from tempfile import TemporaryFile
 
-from pyscipopt import Model
+from pyscipopt import SCIP_EVENTTYPE, Model
 
+from relaxopf.search.log import PhaseLog
 from relaxopf.workers.process import is_own_process
 from relaxopf.workers.threads import interruptibly
 
 _WARNING = re.compile(rb"Cannot set \w+ tolerance to small value \S+ without GMP[^\n]*\n")
 
 
-def optimize(scip: Model) -> Exception | None:
-    """Search, and return what SCIP raised, if anything.
+def optimize(
+    scip: Model, tell: Callable[[PhaseLog, int, float, float], None] | None = None
+) -> Exception | None:
+    """Search, and return what SCIP raised, if anything. ``tell`` logs its nodes, incumbent and bound.
 
     SCIP would catch Ctrl-C with a handler of its own. In another thread it needs none.
     """
@@ -31,8 +35,22 @@ def optimize(scip: Model) -> Exception | None:
         return None
 
     scip.setParam("misc/catchctrlc", False)
-    with without_chatter():
-        return interruptibly(search, scip.interruptSolve)
+    log = PhaseLog("SCIP")
+    if tell and log.wanted:
+        events = [SCIP_EVENTTYPE.NODESOLVED, SCIP_EVENTTYPE.LPSOLVED]
+        scip.attachEventHandlerCallback(lambda *_: tell(log, *_figures(scip)) if log.due else None, events)
+    with nullcontext() if log.wanted else without_chatter():  # which would hold the log back too
+        error = interruptibly(search, scip.interruptSolve)
+    if tell and log.wanted and error is None:
+        tell(log, *_figures(scip))
+    return error
+
+
+def _figures(scip: Model) -> tuple[int, float, float]:
+    primal, dual = (
+        x * math.inf if scip.isInfinity(abs(x)) else x for x in (scip.getPrimalbound(), scip.getDualbound())
+    )
+    return scip.getNTotalNodes(), primal, dual
 
 
 @contextmanager

@@ -10,9 +10,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from relaxopf.exact.local.newton import Points
+from relaxopf.exact.local.points import Points
 from relaxopf.model.arrays import Complexes, Floats, Ints, Matrix, fastest
 from relaxopf.model.branchflow import branch_flow, objective
+from relaxopf.model.limits import order_of
 from relaxopf.model.lines import loops_of
 from relaxopf.model.problem import Feeder, Problem
 from relaxopf.proof.sweep import maps_of
@@ -47,7 +48,7 @@ def _adjoint(feeder: Feeder) -> _Adjoint:
 
     maps: list[Callable[[Floats], Floats]] = [factors.solve, pull]
     if len(state) <= _DENSE_EQUATIONS:
-        maps = [own(np.eye(len(state))).__matmul__ for own in maps]
+        maps = [apply(np.eye(len(state))).__matmul__ for apply in maps]
     return _Adjoint(state, maps[0], maps[1], fastest(model.w[:, at.v].T), flat[:, None], fastest(signs.T))
 
 
@@ -72,7 +73,7 @@ def variables(problem: Problem, points: Points) -> Floats:
     power = lines.down_turns[:, None] * voltage[lines.down] * current.conj()
     x = np.zeros((at.size, voltage.shape[1]))
     x[at.p], x[at.q], x[at.ell], x[at.v] = power.real, power.imag, np.abs(current) ** 2, np.abs(voltage) ** 2
-    x[at.u] = points.control.T / problem.feeder.network.base_mva
+    x[at.u] = points.control.T[: problem.feeder.controls.powers] / problem.feeder.network.base_mva
     slack, supplied = problem.feeder.slack, model.equations @ x
     x[at.p0] = problem.demand_columns[slack].real - supplied[slack]
     x[at.q0] = problem.demand_columns[slack].imag - supplied[len(voltage) + slack]
@@ -87,24 +88,25 @@ def dual_vectors(problem: Problem, points: Points, weight: Floats) -> Floats:
     """
     feeder = problem.feeder
     model, adjoint = branch_flow(feeder), _adjoint(feeder)
-    at, discs, others = model.at, model.discs, feeder.network.size - 1
+    at, ratings, order = model.at, model.ratings, order_of(feeder)
     x, multipliers = variables(problem, points), points.multipliers.T
-    slope = weight * objective(model, problem)[:, None]
+    slope = weight * np.atleast_2d(objective(model, problem)).T
 
     with np.errstate(all="ignore"):
         # The multipliers price magnitudes; the model holds their squares.
         v = adjoint.state[at.v.start :]
-        slope[v] -= (multipliers[:others] - multipliers[others : 2 * others]) / (2 * np.sqrt(x[v]))
-        slope[[at.p0, at.q0]] += multipliers[2 * others : 2 * others + 2]
-        rest = multipliers[2 * others + 2 :]
-        nu, mu = rest[: len(discs.power)], rest[len(discs.power) :]
+        slope[v] -= (multipliers[order.voltage_max] - multipliers[order.voltage_min]) / (2 * np.sqrt(x[v]))
+        slope[[at.p0, at.q0]] += multipliers[order.reverse]
+        nu, mu = multipliers[order.ratings], multipliers[order.power_factor]
         alpha = beta = nu
         if nu.any():
-            p, q = discs.p @ x, discs.q @ x
-            per = np.hypot(p, q) * np.where(discs.current[:, None] > 0, np.sqrt(discs.v @ x), 1)
+            p, q = ratings.p @ x, ratings.q @ x
+            per = np.hypot(p, q) * np.where(ratings.current[:, None] > 0, np.sqrt(ratings.v @ x), 1)
             nu = np.where(nu > 0, nu / (2 * per), 0)
             alpha, beta = 2 * nu * p, 2 * nu * q
-            slope -= discs.p.T @ alpha + discs.q.T @ beta - discs.v.T @ (nu * discs.current[:, None] ** 2)
+            slope -= (
+                ratings.p.T @ alpha + ratings.q.T @ beta - ratings.v.T @ (nu * ratings.current[:, None] ** 2)
+            )
 
         y, lam = _stationary(feeder, x, slope)
     dual = np.concatenate([weight[None], y, nu, alpha, beta, mu, lam])

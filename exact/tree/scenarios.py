@@ -1,4 +1,4 @@
-"""What a safe row's scenarios add to its tree: leaves in which no control holds, and cuts on the others.
+"""What a robust row's scenarios add to its tree: leaves in which no control holds, and cuts on the others.
 
 While a tree grows, a scenario is numbered through all rows, and a dual vector has a block for each scenario.
 """
@@ -7,90 +7,92 @@ from __future__ import annotations
 
 import numpy as np
 
-from relaxopf.exact.local.newton import Points, points_at
-from relaxopf.exact.solution import RowScenarios, padded
+from relaxopf.exact.local.points import Points, points_at
+from relaxopf.exact.local.problem import LocalProblem
+from relaxopf.exact.solution import RowsToProve, padded
 from relaxopf.exact.tree.adjoint import dual_vectors
 from relaxopf.model.arrays import Floats, Ints, take
 from relaxopf.model.branchflow import branch_flow
 from relaxopf.model.operation import operate
-from relaxopf.model.problem import Feeder, Problem
-from relaxopf.proof.bounds import empty_in, scenario_cut, scenario_loads, wind_factors
-from relaxopf.proof.certificate import Scenarios, no_scenarios
+from relaxopf.proof.bounds import empty_in, scenario_cut, wind_factors
+from relaxopf.proof.certificate import Evidence, Scenarios, Trees, no_scenarios
 from relaxopf.proof.duality import Cut, dual_layout
-from relaxopf.proof.sweep import Region
-from relaxopf.proof.trees import EMPTY, Nodes
+from relaxopf.proof.trees import EMPTY, LEAF, Nodes, Region
 
 
 def closing_scenario(
-    problem: Problem,
-    scenarios: RowScenarios | None,
-    best: Points,
-    row: Ints,
-    region: Region,
-    *,
-    quick: bool = True,
+    rows: RowsToProve, incumbent: Points, row: Ints, region: Region, *, quick: bool = True
 ) -> Ints:
-    """For each region a scenario of its row in which it is empty, numbered through all rows; 0 for none.
+    """For each region a scenario of its row in which it is empty; 0 for none.
 
     ``quick`` allows few sweeps, which miss a limit that is only just broken however small the region.
     """
-    found = np.zeros(len(row), int)
+    found, scenarios = np.zeros(len(row), int), rows.scenarios
     if scenarios is None:
         return found
-    # At the best point's tap, a scenario is unlikely to rule out a box unless one holds that point back.
-    restricted = ~best.feasible | best.elsewhere.reshape(len(best.tap), -1).any(axis=1)
-    worth = restricted[row] | (region.first_tap != best.tap[row]) | (region.last_tap != best.tap[row])
-    count = scenarios.share.shape[1]
+    # At the incumbent's positions, a scenario is unlikely to rule out a box unless one holds that point back.
+    restricted, control = (~incumbent.feasible | incumbent.held_back)[row], incumbent.control[row]
+    elsewhere = ((region.lo != control) | (region.hi != control)) & rows.problem.feeder.controls.integer
+    worth, count = restricted | elsewhere.any(axis=1), scenarios.share.shape[1]
     for number in range(1, count):
         share, load = scenarios.share[row, number], scenarios.load[row, number]
         if len(rest := np.flatnonzero(worth & (found == 0) & ((share < 1).any(axis=1) | load.any(axis=1)))):
             factors = wind_factors(scenarios.shrink[row[rest]], share[rest])
-            few = quick and not restricted[row[rest]].any()  # beside the optimum, only a tight box decides
-            gone = rest[empty_in(problem, take(region, rest), factors, load[rest], quick=few)]
+            few = quick and not restricted[rest].any()  # beside the optimum, only a tight box decides
+            gone = rest[empty_in(rows.problem[row[rest]], take(region, rest), factors, load[rest], quick=few)]
             found[gone] = row[gone] * count + number
     return found
 
 
-def scenario_vectors(
-    problem: Problem, scenarios: RowScenarios, points: Points, multipliers: Floats
-) -> Floats:
+def scenario_vectors(local: LocalProblem, points: Points, multipliers: Floats) -> Floats:
     """The blocks of all scenarios but the first, from their ``multipliers`` at each point."""
-    feeder, count = problem.feeder, len(points.tap)
-    blocks = np.zeros((multipliers.shape[1] - 1, dual_layout(branch_flow(feeder)).loops.stop, count))
+    assert local.factors is not None
+    length = dual_layout(branch_flow(local.problem.feeder)).loops.stop
+    blocks = np.zeros((local.scenarios - 1, length, len(points.control)))
     point, block = np.nonzero(multipliers[:, 1:].any(axis=2))
     if len(point):
-        factors = wind_factors(scenarios.shrink[point], scenarios.share[point, block + 1])
-        load, tap = scenarios.load[point, block + 1], points.tap[point]
-        there = problem.with_loads(scenario_loads(problem, load)) if load.any() else problem
-        control = points.control[point] * feeder.controls.factors(factors)
-        state = operate(there, control, feeder.taps_pu[tap], newton=False)
-        priced = points_at(control, tap, state, multipliers[point, block + 1, None])
+        there = local.cases[point * local.scenarios + block + 1]
+        control = points.control[point] * local.factors[point, block + 1]
+        priced = points_at(
+            control, operate(there, control, newton=False), multipliers[point, block + 1, None]
+        )
         blocks[block, :, point] = dual_vectors(there, priced, np.zeros(len(point))).T
-    return blocks.reshape(-1, count)
+    return blocks.reshape(-1, len(points.control))
 
 
-def scenario_cuts(
-    problem: Problem, scenarios: RowScenarios, region: Region, blocks: Floats, *, quick: bool
-) -> list[Cut]:
+def scenario_cuts(rows: RowsToProve, row: Ints, region: Region, blocks: Floats, *, quick: bool) -> list[Cut]:
     """The cuts of those ``blocks`` (scenarios but the first x entries x regions)."""
-    cuts = []
+    assert rows.scenarios is not None
+    cuts, scenarios = [], take(rows.scenarios, row)
     for number, block in enumerate(blocks, 1):
         if len(at := np.flatnonzero(block.any(axis=0))):
-            factors = wind_factors(scenarios.shrink[at], scenarios.share[at, number])
-            load = scenarios.load[at, number]
-            cuts.append(scenario_cut(problem, region, at, factors, load, block[:, at], quick=quick))
+            factors, load = (
+                wind_factors(scenarios.shrink[at], scenarios.share[at, number]),
+                scenarios.load[at, number],
+            )
+            cuts.append(scenario_cut(rows.problem[row], region, at, factors, load, block[:, at], quick=quick))
     return cuts
 
 
-def cited(feeder: Feeder, scenarios: RowScenarios | None, nodes: Nodes, dual_scenario: Ints) -> Scenarios:
-    """The distinct scenarios that the empty leaves and the vectors name. Both get numbers among those."""
-    none, empty = no_scenarios(feeder), (nodes.axis == EMPTY) & (nodes.link > 0)
-    named = np.r_[nodes.link[empty], dual_scenario[dual_scenario > 0]]
-    if scenarios is None or not len(named):
-        return none
-    place = np.divmod(named, scenarios.share.shape[1])
-    share, load = scenarios.share[place], padded(scenarios.load[place], none.load.shape[1])
-    lines = np.hstack([share, load.real, load.imag])
-    _, first, position = np.unique(lines, axis=0, return_index=True, return_inverse=True)
-    nodes.link[empty], dual_scenario[dual_scenario > 0] = np.split(position.ravel() + 1, [empty.sum()])
-    return Scenarios(share[first], load[first])
+def evidence_of(rows: RowsToProve, nodes: Nodes, vectors: Floats, row: Ints) -> Evidence:
+    """Finished trees as a certificate holds them. ``vectors`` (cited x blocks x entries) belong to the rows
+    ``row``. Blocks of zeros are left out, and only the distinct scenarios that are named get a number."""
+    blocks, priced, empty = vectors.shape[1], nodes.axis == LEAF, (nodes.axis == EMPTY) & (nodes.link > 0)
+    vector, block = np.nonzero(vectors.any(axis=2) | (np.arange(blocks) == 0))
+    nodes.link[priced] = np.flatnonzero(block == 0)[nodes.link[priced]]
+    dual_scenario, scenarios = (
+        np.where(block > 0, row[vector] * blocks + block, 0),
+        no_scenarios(rows.problem.feeder),
+    )
+    named = np.r_[nodes.link[empty], dual_scenario[block > 0]]
+    if rows.scenarios is not None and len(named):
+        place = np.divmod(named, rows.scenarios.share.shape[1])
+        share, load = rows.scenarios.share[place], padded(rows.scenarios.load[place], scenarios.load.shape[1])
+        _, first, number = np.unique(
+            np.hstack([share, load.real, load.imag]), axis=0, return_index=True, return_inverse=True
+        )
+        nodes.link[empty], dual_scenario[block > 0] = np.split(number.ravel() + 1, [empty.sum()])
+        scenarios = Scenarios(share[first], load[first])
+    shrink = np.ones_like(rows.wind_mw) if rows.scenarios is None else rows.scenarios.shrink
+    trees = Trees(np.arange(len(shrink)), rows.wind_mw, shrink)
+    return Evidence(trees, nodes, vectors[vector, block], scenarios, dual_scenario)

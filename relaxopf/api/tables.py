@@ -65,13 +65,13 @@ def build_table(
     progress: Progress = None,
 ) -> TableResult:
     """The lookup table for the study's forecast. With ``safe``, each control holds on its whole cell."""
-    from relaxopf.exact.held import with_held_taps
+    from relaxopf.exact.fixed_tap import with_fixed_taps
 
     settings = checked_settings(method, gap, time_limit_s, workers, safe, model)
     study = load_study(study, caps=caps)
     folder = _claim(out, "table", study, settings)
     work = Work(workers, scheduler, progress, folder and folder / JOURNAL)
-    return keep_table(with_held_taps(study_table(study, settings, folder, work), work), folder)
+    return keep_table(with_fixed_taps(study_table(study, settings, folder, work), work), folder)
 
 
 def read_table(folder: PathName) -> TableResult:

@@ -1,4 +1,4 @@
-"""What every command has in common: the --max-* options, notes, and one message for each failure."""
+"""What every command has in common: shared options, notes, and one message for each failure."""
 
 from __future__ import annotations
 
@@ -16,11 +16,12 @@ from typing import Any
 import typer
 
 from relaxopf.cli.interrupts import INTERRUPTED, lasting_interrupt
-from relaxopf.cli.options import CAPS
+from relaxopf.cli.options import CAPS, Verbose
 from relaxopf.cli.terminal import warn
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.workers.process import own_process
+from relaxopf.workers.relay import listening
 
 LONG_RUN_S = 15.0
 
@@ -38,13 +39,22 @@ def as_command(function: Callable[..., int]) -> Callable[..., None]:
         parameters[f"max_{name}"] = inspect.Parameter(
             f"max_{name}", inspect.Parameter.KEYWORD_ONLY, default=getattr(Caps, name), annotation=option
         )
+    if "time_limit" in parameters and function.__name__ != "run":  # whose standard error is for its events
+        parameters["verbose"] = inspect.Parameter(
+            "verbose", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=Verbose
+        )
 
     @wraps(function)
     def command(**given: Any) -> None:
         if has_caps:
             given["caps"] = Caps(**{name: given.pop(f"max_{name}") for name in CAPS})
         slow = given.get("method") == "exact" and function.__name__ not in ("run", "opf")
-        with _note_after(LONG_RUN_S, _LONG_EXACT) if slow else nullcontext():
+        log = (
+            listening(lambda record: warn(record.getMessage()))
+            if given.pop("verbose", False)
+            else nullcontext()
+        )
+        with _note_after(LONG_RUN_S, _LONG_EXACT) if slow else nullcontext(), log:
             raise typer.Exit(_status(lambda: function(**given)))
 
     command.__signature__ = inspect.Signature(list(parameters.values()))  # type: ignore[attr-defined]
@@ -91,7 +101,7 @@ class _Notes(logging.Handler):
 
 @contextmanager
 def _notes_shown() -> Iterator[None]:
-    logger, handler = logging.getLogger("relaxopf"), _Notes()
+    logger, handler = logging.getLogger("relaxopf"), _Notes(logging.WARNING)
     logger.addHandler(handler)
     try:
         yield

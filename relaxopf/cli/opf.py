@@ -9,8 +9,9 @@ from typer import Argument, Option
 import relaxopf
 from relaxopf.cli import options as opt
 from relaxopf.cli.findings import say_findings
-from relaxopf.cli.terminal import counted, finish, progress_bar
+from relaxopf.cli.terminal import finish, progress_bar
 from relaxopf.findings.opf import opf_findings
+from relaxopf.findings.words import counted
 from relaxopf.model.caps import Caps
 from relaxopf.results.status import Proof
 
@@ -33,7 +34,7 @@ def opf(
     caps: Caps,
 ) -> int:
     """Dispatch a case with costs, and bound its optimum."""
-    with progress_bar("Solving"):
+    with progress_bar("Solving", gap=True):
         result = relaxopf.opf(
             case, relaxation=relaxation, method=method, gap=gap, time_limit_s=time_limit, out=out, caps=caps
         )

@@ -23,6 +23,7 @@ Model = Annotated[
 ]
 Gap = Annotated[float, Option("--gap", metavar="GAP", help="Relative gap at which a row is optimal.")]
 TimeLimit = Annotated[float, Option("--time-limit", metavar="SECONDS", help="Time for each row.")]
+Verbose = Annotated[bool, Option("--verbose", help="Show the solver's log on standard error.")]
 Workers = Annotated[int, Option("--workers", metavar="N", help="Local processes.")]
 Scheduler = Annotated[
     str | None, Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")

@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from relaxopf.cli.stations import station_columns
-from relaxopf.cli.terminal import WIDTH, counted, fixed, row_spans, say, show_table
+from relaxopf.cli.terminal import WIDTH, fixed, row_spans, say, show_table
+from relaxopf.findings.words import counted
 from relaxopf.results.status import CellVerdict, Proof, Status
 
 if TYPE_CHECKING:

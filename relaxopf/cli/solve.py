@@ -34,7 +34,7 @@ def solve(
     """Find and certify the optimum for one wind."""
     from relaxopf.findings.table import table_findings
 
-    with progress_bar("Solving"):
+    with progress_bar("Solving", gap=True):
         result = relaxopf.solve(
             study,
             _read_wind(wind),

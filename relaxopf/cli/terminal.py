@@ -8,12 +8,13 @@ import os
 import sys
 import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import relaxopf
+from relaxopf.workers.relay import listening
 
 WIDTH = 80
 _MOST_PROBLEMS = 10
@@ -73,10 +74,6 @@ def fixed(values: Iterable[float], digits: int) -> list[str]:
     return [f"{value:z.{digits}f}" if math.isfinite(value) else "-" for value in values]
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def row_spans(rows: Iterable[int]) -> str:
     """Such as "row 4" or "rows 4, 6 to 9"."""
     runs = [[row for _, row in run] for _, run in groupby(enumerate(rows), lambda pair: pair[1] - pair[0])]
@@ -90,8 +87,11 @@ def print_json(document: Mapping[str, Any]) -> None:
 
 
 @contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[int, int], None] | None]:
-    """A ``progress`` callback that draws on standard error, or None if that is not a terminal."""
+def progress_bar(label: str, *, gap: bool = False) -> Iterator[Callable[[int, int], None] | None]:
+    """A ``progress`` callback that draws on standard error, or None if that is not a terminal.
+
+    With ``gap``, the label is followed by the search's latest phase and gap.
+    """
     if sys.stderr is None or not sys.stderr.isatty():
         yield None
         return
@@ -102,7 +102,13 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None] | None]:
     console = Console(stderr=True, markup=False, emoji=False, highlight=False)
     with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(label, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+        def show(record: Any) -> None:
+            shown = f", gap {record.gap:.1e}" if math.isfinite(record.gap) else ""
+            bar.update(task, description=f"{label}: {record.phase}{shown}")
+
+        with listening(show) if gap else nullcontext():
+            yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
 def finish(

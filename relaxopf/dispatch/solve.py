@@ -18,6 +18,7 @@ from relaxopf.model.arrays import Floats
 from relaxopf.model.deadline import Deadline
 from relaxopf.model.economics import Case
 from relaxopf.relaxations.solver import STOPPED
+from relaxopf.search.log import PhaseLog
 from relaxopf.workers.local import run_until
 from relaxopf.workers.tasks import TaskFailed
 
@@ -45,6 +46,7 @@ class _Dispatches:
     money: float
     best: Local | None = None
     cost: float = np.inf
+    bound: float = -np.inf  # for the log alone
     failure: str = ""
     solver: LocalSolver = field(init=False)
 
@@ -52,13 +54,24 @@ class _Dispatches:
         self.solver = LocalSolver(self.case, self.money)
 
     def start_from(self, start: Point, deadline: Deadline) -> None:
-        found = self.solver.solve(start, deadline)
+        log, found = PhaseLog("Ipopt"), self.solver.solve(start, deadline)
         judged = judge_point(self.case, found.point)
         if not judged.feasible:
             missed = f"{judged.missed} by {judged.miss_pu:.3g} per unit"
             self.failure = f"{_ending('Ipopt', found.status)}, and its point misses {missed}"
         elif self.best is None or judged.cost < self.cost - 1e-9 * abs(self.cost):
             self.best, self.cost = found, judged.cost
+        self.tell(log)
+
+    def tell(self, log: PhaseLog, nodes: int = 0, cost: float = np.inf, bound: float = -np.inf) -> None:
+        """With the best of what is known and of these."""
+        cost, self.bound = min(cost, self.cost), max(bound, self.bound)
+        log.line(
+            nodes,
+            cost,
+            self.bound,
+            relative_gap(cost, self.bound) if np.isfinite(cost - self.bound) else np.nan,
+        )
 
     def start_at(self, relaxed: Relaxed, x: Floats | None, deadline: Deadline) -> None:
         if x is not None and not deadline.passed:
@@ -77,12 +90,14 @@ def solve_case(case: Case, options: Options) -> Solved:
     dispatches.start_from(flat_start(case), first)
 
     solve = partial(relax, money=money, deadline=deadline, feasible=dispatches.best is not None)
-    relaxed = solve(box_bound("soc", *programs.pop("soc"), STOPPED))
+    log, relaxed = PhaseLog("soc"), solve(box_bound("soc", *programs.pop("soc"), STOPPED))
+    dispatches.tell(log, bound=relaxed.bound)
     if relaxed.bound == np.inf and dispatches.best is None:
         return Solved(Evidence("soc", relaxed.dual, np.inf, None, no_price))
     for name, program in programs.items():
-        tighter = box_bound(name, *program, STOPPED)
+        log, tighter = PhaseLog(name), box_bound(name, *program, STOPPED)
         tighter = _apart(solve, tighter, deadline) if case.network.size > _APART_BUSES else solve(tighter)
+        dispatches.tell(log, bound=tighter.bound)
         if tighter.bound > relaxed.bound:
             relaxed = tighter
         elif "Solved" not in tighter.status:
@@ -98,7 +113,9 @@ def solve_case(case: Case, options: Options) -> Solved:
         from relaxopf.dispatch.spatial import search
 
         start = None if dispatches.best is None else dispatches.best.point
-        searched = search(case, relaxed, start, options.gap, money, deadline.share(_SCIP_SHARE))
+        searched = search(
+            case, relaxed, start, options.gap, money, deadline.share(_SCIP_SHARE), dispatches.tell
+        )
         claimed, nodes, warm_start = searched.bound, searched.nodes, searched.warm_start
         dispatches.start_at(relaxed, searched.x, deadline)
         if searched.stopped:

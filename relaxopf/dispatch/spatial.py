@@ -6,6 +6,7 @@ bound, and unlike a floor on the cost they leave the branching something to go b
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,7 @@ from relaxopf.model.deadline import TIME_LIMIT, Deadline
 from relaxopf.model.economics import Case, output_costs
 from relaxopf.model.network import islands
 from relaxopf.proof.cones import Cones, in_dual_cones
+from relaxopf.search.log import PhaseLog
 
 _LOOSE = 1e7  # an end of the box beyond this is left out
 _PARAMETERS = {
@@ -42,8 +44,15 @@ class Searched:
 
 
 def search(
-    case: Case, relaxed: Relaxed, start: Point | None, gap: float, money: float, deadline: Deadline
+    case: Case,
+    relaxed: Relaxed,
+    start: Point | None,
+    gap: float,
+    money: float,
+    deadline: Deadline,
+    tell: Callable[[PhaseLog, int, float, float], None],
 ) -> Searched:
+    """``tell`` logs the nodes, the cost and the bound."""
     program, scip = relaxed.program, Model()
     scip.hideOutput()
     x = [_variable(scip, *ends) for ends in zip(program.box.lo, program.box.hi, strict=True)]
@@ -70,7 +79,8 @@ def search(
         scip.setHeuristics(SCIP_PARAMSETTING.FAST)
     limits = {"limits/time": min(deadline.seconds_left, 1e19), "limits/gap": 0.9 * gap}
     scip.setParams(_PARAMETERS | limits)
-    if (error := optimize(scip)) is not None:
+    error = optimize(scip, lambda log, nodes, cost, bound: tell(log, nodes, cost * money, bound * money))
+    if error is not None:
         return Searched(np.nan, None, 0, warm_start, f"SCIP failed ({error})")
     bound = np.nan if scip.isInfinity(abs(scip.getDualbound())) else scip.getDualbound() * money
     best = np.array([scip.getVal(variable) for variable in x]) if scip.getNSols() else None

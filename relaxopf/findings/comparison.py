@@ -97,5 +97,5 @@ def _injection(table: Table, row: int) -> str:
     mw, kinds = control[: controls.stations], {"of wind": ~controls.firm, "from firm units": controls.firm}
     sums = [f"{mw[stations].sum():z.4g} MW {kind}" for kind, stations in kinds.items() if stations.any()]
     if len(controls.q_station):
-        sums.append(f"{control[controls.stations :].sum():z.4g} Mvar")
+        sums.append(f"{control[controls.reactive].sum():z.4g} Mvar")
     return listed(sums)

@@ -15,7 +15,7 @@ from relaxopf.model.errors import InputError
 from relaxopf.results.lookup import Control, Controls, LookupTable, applied, one_control, row_controls
 from relaxopf.results.readings import taken_wind
 from relaxopf.results.table import Settings, Table
-from relaxopf.results.taps import TapKeeper, graded, nearest_taps, tap_wears
+from relaxopf.results.taps import TapKeeper, graded, tap_wears
 
 _ONLY_IF_GIVEN = ("firm_mw", "q_mvar", "q_per_mw", "tap_position", "status", "gap")
 
@@ -58,20 +58,21 @@ class FromTables:
         pass
 
     def look_up(self, lookup: LookupTable, due: Slot, number: int, measured_mw: Floats) -> LiveControl:
-        offers = [source.select_many(measured_mw[None], self._policy) for source in (lookup, *lookup.held)]
-        return self._choose(offers, due, number, measured_mw)[0]
+        candidates = [
+            source.select_many(measured_mw[None], self._policy) for source in (lookup, *lookup.held)
+        ]
+        return self._choose(candidates, due, number, measured_mw)[0]
 
     def _choose(
-        self, offers: list[Controls], due: Slot, number: int, measured_mw: Floats
+        self, candidates: list[Controls], due: Slot, number: int, measured_mw: Floats
     ) -> tuple[LiveControl, int]:
-        """The offer of a free tap comes first, then those of held ones."""
-        feeder, every, line = due.problem.feeder, join(offers), 0
+        """The candidate of a free tap comes first, then those of held ones."""
+        feeder, every, line = due.problem.feeder, join(candidates), 0
         if tap_wears(feeder):
-            wind = taken_wind(feeder, np.tile(measured_mw, (len(offers), 1)), due.forecast.mean_mw)
-            control, voltage = applied(feeder.controls, every, self._policy, wind), every.slack_voltage_pu
-            line = self._keeper.choose(
-                nearest_taps(feeder, voltage), *graded(due.problem, control, voltage, every.doubted)
-            )
+            wind = taken_wind(feeder, np.tile(measured_mw, (len(candidates), 1)), due.forecast.mean_mw)
+            control = applied(feeder.controls, every, self._policy, wind)
+            tap = control[:, feeder.controls.tap].astype(int)
+            line = self._keeper.choose(tap, *graded(due.problem, control, every.doubted))
         return LiveControl(**vars(one_control(feeder, every, line)), table=number, note=""), line
 
 
@@ -118,8 +119,8 @@ class Direct(FromTables):
 
     def _from_solve(self, solved: Table, due: Slot, measured_mw: Floats) -> tuple[LiveControl, Any]:
         tables = [solved, *(table for table in solved.held if table.rows.has_control[0])]
-        offers = [row_controls(table, np.zeros(1, int), measured_mw[None], "cap") for table in tables]
-        control, line = self._choose(offers, due, due.number, measured_mw)
+        candidates = [row_controls(table, np.zeros(1, int), measured_mw[None], "cap") for table in tables]
+        control, line = self._choose(candidates, due, due.number, measured_mw)
         return control, tables[line].rows
 
     def _fall_back(self, due: Slot, measured_mw: Floats, flag: str, why: str) -> LiveControl:

@@ -130,11 +130,11 @@ def mute_warnings() -> None:
 
 
 def _build(task: tuple[Problem, Forecast, Settings, int]) -> Table:
-    from relaxopf.exact.held import with_held_taps
+    from relaxopf.exact.fixed_tap import with_fixed_taps
     from relaxopf.exact.table import build_table
 
     mute_warnings()
     problem, forecast, settings, workers = task
-    return with_held_taps(
+    return with_fixed_taps(
         build_table(problem, forecast, settings, Work(workers), judge_cells=False), Work(workers)
     )

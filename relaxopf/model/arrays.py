@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-# The names tell the reader the element type; numpy's own arithmetic types are too loose to enforce it.
+# The names tell the reader the element type; numpy's array arithmetic types are too loose to enforce it.
 Floats: TypeAlias = NDArray[Any]
 Complexes: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
@@ -26,11 +27,18 @@ def texts(values: Sequence[object]) -> Texts:
     return np.array([str(value) for value in values], dtype=object)
 
 
+def slices(sizes: Sequence[int], start: int = 0) -> list[slice]:
+    """The places of blocks of these sizes, laid end to end."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=start))]
+
+
 def take(record: Record, index: Any) -> Record:
     """Index every array of a dataclass along its first axis."""
     arrays = vars(record).values()
     if isinstance(index, np.ndarray) and index.ndim == 1 and index.dtype.kind == "i":  # the same, but sooner
-        return type(record)(*[own.take(index, 0) if own.flags.c_contiguous else own[index] for own in arrays])
+        return type(record)(
+            *[array.take(index, 0) if array.flags.c_contiguous else array[index] for array in arrays]
+        )
     return type(record)(*[array[index] for array in arrays])
 
 

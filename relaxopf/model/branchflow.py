@@ -1,10 +1,10 @@
 """The branch-flow equations, written once as sparse matrices (docs/maths.md).
 
 The variables ``x`` are, in per unit: for each line the power ``p + jq`` that arrives at its downstream
-end and its squared current ``ell``; each bus's squared voltage ``v``; the control ``u``; and the
+end and its squared current ``ell``; each bus's squared voltage ``v``; the control's powers ``u``; and the
 slack's ``p0`` and ``q0``. The model is
 
-    maximise  c x   subject to   A x = b,   bounds,   discs,   G x <= 0,   p^2 + q^2 = ell * w  on each line,
+    maximise  c x  subject to  A x = b,  bounds,  ratings,  G x <= 0,  p^2 + q^2 = ell * w  on each line,
 
 where ``w`` is the squared voltage at the line's downstream end. CVXPY relaxes the last ``=`` to ``<=``.
 """
@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from relaxopf.model.arrays import Complexes, Floats, Matrix
-from relaxopf.model.limits import limits_of
+from relaxopf.model.limits import limits_of, order_of
 from relaxopf.model.lines import Lines, lines_of
 from relaxopf.model.problem import Feeder, Problem
 
@@ -39,7 +39,7 @@ class Blocks:
 
 
 @dataclass(frozen=True, eq=False)
-class Discs:
+class Ratings:
     """The ratings, as ``(p x)^2 + (q x)^2 <= power^2 + current^2 * (v x)``; one of the two is zero."""
 
     p: Matrix
@@ -55,8 +55,8 @@ class BranchFlow:
     at: Blocks
     equations: Matrix  # A: active balance and reactive balance of each bus, then each line's voltage drop
     w: Matrix  # x -> squared voltage at each line's downstream end
-    discs: Discs  # in the order of the discs of ``limits_of``
-    wedges: Matrix  # G: the power factors, in the order of the last limits of ``limits_of``
+    ratings: Ratings  # in the order of ``limits_of``, like the next
+    power_factors: Matrix  # ``G x <= 0``
     loss: Floats  # x -> active loss
     shunt: Complexes  # all admittance to ground at each bus
     lower: Floats  # the limits that bound a single variable; infinite elsewhere
@@ -74,15 +74,16 @@ def right_side(model: BranchFlow, problem: Problem) -> Floats:
 
 
 def objective(model: BranchFlow, problem: Problem) -> Floats:
-    """``c``, in money an hour."""
+    """``c``, in money an hour. It has a line a case if the prices have."""
     feeder, at = problem.feeder, model.at
     base, weights = feeder.network.base_mva, feeder.weights
     injections = slice(at.u.start, at.u.start + feeder.controls.stations)
     earned = -weights.loss * model.loss
     earned[injections], earned[at.p0] = weights.wind, -weights.slack_p
-    cost = problem.active_per_mwh * base * earned
-    cost[injections] -= feeder.controls.cost_per_mwh * base
-    cost[at.q0] = -problem.reactive_per_mvarh * weights.slack_q * base
+    active = problem.active_per_mwh + 0 * problem.reactive_per_mvarh
+    cost = np.multiply.outer(active * base, earned)
+    cost[..., injections] -= feeder.controls.cost_per_mwh * base
+    cost[..., at.q0] = -problem.reactive_per_mvarh * weights.slack_q * base
     return cost
 
 
@@ -90,7 +91,7 @@ def objective(model: BranchFlow, problem: Problem) -> Floats:
 def branch_flow(feeder: Feeder) -> BranchFlow:
     network, lines, controls = feeder.network, lines_of(feeder), feeder.controls
     buses, br = network.buses, network.branches
-    n, m, k = network.size, len(lines.up), controls.axes
+    n, m, k = network.size, len(lines.up), controls.powers
     v_start = 2 * m + 2
     at = Blocks(
         p=slice(0, m),
@@ -129,14 +130,17 @@ def branch_flow(feeder: Feeder) -> BranchFlow:
     lower[at.v0], upper[at.v0] = feeder.taps_pu[0] ** 2, feeder.taps_pu[-1] ** 2
     lower[at.p0], lower[at.q0] = -feeder.reverse_p * rating, -feeder.reverse_q * rating
     upper[at.p0] = upper[at.q0] = rating
-    lower[at.ell], lower[at.u] = 0, controls.box(feeder.rated_mw[None])[0][0] / network.base_mva
+    lower[at.ell], lower[at.u] = (
+        0,
+        controls.box(feeder.rated_mw[None])[0][0, : controls.powers] / network.base_mva,
+    )
 
     equations = sparse.vstack([active, reactive, drop], format="csr")
-    discs, wedges = _discs(feeder, at), _wedges(feeder, u)
-    return BranchFlow(lines, at, equations, w.tocsr(), discs, wedges, loss, shunt, lower, upper)
+    ratings, power_factors = _ratings(feeder, at), _power_factors(feeder, u)
+    return BranchFlow(lines, at, equations, w.tocsr(), ratings, power_factors, loss, shunt, lower, upper)
 
 
-def _discs(feeder: Feeder, at: Blocks) -> Discs:
+def _ratings(feeder: Feeder, at: Blocks) -> Ratings:
     """The substation's rating, the power into each limited end of a branch, and each station's rating."""
     limits, lines, br = limits_of(feeder), lines_of(feeder), feeder.network.branches
     x, on_branch = sparse.eye_array(at.size, format="csr"), limits.branch >= 0
@@ -153,20 +157,21 @@ def _discs(feeder: Feeder, at: Blocks) -> Discs:
         + _diagonal(upstream * (br.r_pu + 1j * br.x_pu)[branch] * np.abs(share) ** 2) @ x[at.ell][line]
         + _diagonal(shunt.conj()) @ v
     )
-    size, by_current = limits.size_pu[limits.is_disc], limits.kind[limits.is_disc] == "branch_current"
+    listed = order_of(feeder).ratings
+    size, by_current = limits.size_pu[listed], limits.kind[listed] == "branch_current"
     controls, rated = feeder.controls, feeder.controls.with_rating
     p = sparse.vstack([x[[at.p0]], power.real, x[at.u.start + controls.q_station[rated]]], format="csr")
     q = sparse.vstack([x[[at.q0]], power.imag, x[at.u.start + controls.stations + rated]], format="csr")
     v = sparse.vstack([x[[at.v0]], v, x[np.full(len(rated), at.v0)]], format="csr")
-    return Discs(p, q, v, np.where(by_current, 0, size), np.where(by_current, size, 0))
+    return Ratings(p, q, v, np.where(by_current, 0, size), np.where(by_current, size, 0))
 
 
-def _wedges(feeder: Feeder, u: Matrix) -> Matrix:
+def _power_factors(feeder: Feeder, u: Matrix) -> Matrix:
     """``q - t u <= 0`` for each station with a power factor, then ``-q - t u <= 0``."""
-    controls, wedged = feeder.controls, feeder.controls.with_power_factor
+    controls, by_factor = feeder.controls, feeder.controls.with_power_factor
     q, allowed = (
-        u[controls.stations + wedged],
-        _diagonal(controls.q_per_mw[wedged]) @ u[controls.q_station[wedged]],
+        u[controls.stations + by_factor],
+        _diagonal(controls.q_per_mw[by_factor]) @ u[controls.q_station[by_factor]],
     )
     return sparse.vstack([q - allowed, -q - allowed], format="csr")
 

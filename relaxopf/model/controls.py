@@ -1,7 +1,8 @@
 """The one description of a feeder's controls, which every search, proof and policy reads (docs/maths.md).
 
-A *control* is a vector: each station's injection in MW, then the reactive power in Mvar of each station that
-has any. Its entries are called *axes*. The tap is discrete, and travels beside it.
+A *control* is a vector, and its entries are called *axes*. The *powers* come first: each station's injection
+in MW, then the reactive power in Mvar of each station that has any. The *integer* axes follow. The first of
+those is the tap, as its position in ``taps_pu``.
 """
 
 from __future__ import annotations
@@ -49,23 +50,47 @@ class ControlSpace:
     q_min_mvar: Floats
     q_max_mvar: Floats
     q_per_mw: Floats  # tan(acos(power_factor)); inf for none
-    # One entry an axis:
+    # One entry a power:
     station: Ints
     bus: Ints
     follows_wind: Bools  # at less wind than its row's, it falls in step with its station's injection
+    # One entry a tap:
+    taps_pu: Floats
 
     @cached_property
     def stations(self) -> int:
         return len(self.firm)
 
     @cached_property
-    def axes(self) -> int:
+    def powers(self) -> int:
         return len(self.station)
 
     @cached_property
+    def reactive(self) -> slice:
+        return slice(self.stations, self.powers)
+
+    @cached_property
+    def tap(self) -> int:
+        """The tap's axis."""
+        return self.powers
+
+    @cached_property
+    def last_position(self) -> Ints:
+        """Of each integer axis; the first is 0."""
+        return np.array([len(self.taps_pu) - 1])
+
+    @cached_property
+    def axes(self) -> int:
+        return self.powers + len(self.last_position)
+
+    @cached_property
+    def integer(self) -> Bools:
+        return np.arange(self.axes) >= self.powers
+
+    @cached_property
     def unit(self) -> Complexes:
-        """The complex power that one unit of each axis injects at its bus: 1 or j."""
-        return np.where(np.arange(self.axes) < self.stations, 1, 1j)
+        """The complex power that one unit of each power injects at its bus: 1 or j."""
+        return np.where(np.arange(self.powers) < self.stations, 1, 1j)
 
     @property
     def with_rating(self) -> Ints:
@@ -77,15 +102,26 @@ class ControlSpace:
         """The reactive axes, counted from 0, that have ``|q| <= q_per_mw * u``."""
         return np.flatnonzero(np.isfinite(self.q_per_mw))
 
+    def slack_voltage_pu(self, control: Floats) -> Floats:
+        """That of each control's tap; NaN for NaN."""
+        tap = control[..., self.tap]
+        return np.where(tap >= 0, self.taps_pu[np.fmax(tap, 0).astype(int)], np.nan)
+
+    def compose(self, powers: Floats, slack_voltage_pu: Floats) -> Floats:
+        """Controls from their published parts. A voltage that is no tap's gives NaN, which is in no box."""
+        tap = np.searchsorted(self.taps_pu[:-1], slack_voltage_pu)
+        return np.column_stack([powers, np.where(self.taps_pu[tap] == slack_voltage_pu, tap, np.nan)])
+
     def box(self, wind_mw: Floats) -> tuple[Floats, Floats]:
         """The least and the most of each axis (cases x axes) at these winds. More wind only widens it."""
-        hi_mw = np.minimum(wind_mw, self.rated_mva)
-        lo_mw = np.full(hi_mw.shape, np.maximum(self.min_mw, -self.rated_mva))
-        if not len(self.q_station):
-            return lo_mw, hi_mw
-        reach = np.minimum(self._by_power_factor(hi_mw), self.rated_mva[self.q_station])
-        lo_mvar, hi_mvar = np.maximum(self.q_min_mvar, -reach), np.minimum(self.q_max_mvar, reach)
-        return np.hstack([lo_mw, lo_mvar]), np.hstack([hi_mw, hi_mvar])
+        lo, hi = np.zeros((2, len(wind_mw), self.axes))
+        lo[:, : self.stations] = np.maximum(self.min_mw, -self.rated_mva)
+        hi[:, : self.stations], hi[:, self.powers :] = np.minimum(wind_mw, self.rated_mva), self.last_position
+        if len(self.q_station):
+            reach = np.minimum(self._by_power_factor(hi), self.rated_mva[self.q_station])
+            lo[:, self.reactive] = np.maximum(self.q_min_mvar, -reach)
+            hi[:, self.reactive] = np.minimum(self.q_max_mvar, reach)
+        return lo, hi
 
     def clip(self, control: Floats, wind_mw: Floats) -> Floats:
         """A control nearby that holds the stations' own limits; the injections move as little as they can.
@@ -94,77 +130,89 @@ class ControlSpace:
         alone fills the rating, cutting ``q`` would move it by the root of the miss.
         """
         lo, hi = self.box(wind_mw)
-        boxed = np.clip(control, lo, hi)
+        control = np.clip(control, lo, hi)
         if not len(self.q_station):
-            return boxed
-        mw, mvar = np.hsplit(boxed, [self.stations])
-        rating = self.rated_mva[self.q_station]
-        over = np.maximum(np.hypot(mw[:, self.q_station], mvar) / rating, 1)
-        u, q = mw[:, self.q_station] / over, mvar / over
-        shrinks = (over < 1 + _TOLERATED) & (u >= lo[:, self.q_station])
-        shrinks &= (q >= lo[:, self.stations :]) & (q <= hi[:, self.stations :])
-        mw[:, self.q_station], mvar = np.where(shrinks, u, mw[:, self.q_station]), np.where(shrinks, q, mvar)
+            return control
+        mw, mvar, rating = (
+            control[:, self.q_station],
+            control[:, self.reactive],
+            self.rated_mva[self.q_station],
+        )
+        over = np.maximum(np.hypot(mw, mvar) / rating, 1)
+        shrinks = (over < 1 + _TOLERATED) & (mw / over >= lo[:, self.q_station])
+        shrinks &= (mvar / over >= lo[:, self.reactive]) & (mvar / over <= hi[:, self.reactive])
+        mw, mvar = np.where(shrinks, [mw / over, mvar / over], [mw, mvar])
+
         forced = np.maximum(np.maximum(self.q_min_mvar, -self.q_max_mvar), 0)  # the least |q| of q_mvar
         most_mw = np.sqrt(rating**2 - forced**2)
-        mw[:, self.q_station] = np.clip(mw[:, self.q_station], -most_mw, most_mw)
-        by_rating = np.sqrt(np.maximum(rating**2 - mw[:, self.q_station] ** 2, forced**2))
-        reach = np.minimum(self._by_power_factor(mw), np.where(shrinks, np.inf, by_rating))
-        return np.hstack([mw, np.clip(mvar, -reach, reach)])
+        control[:, self.q_station] = mw = np.clip(mw, -most_mw, most_mw)
+        by_rating = np.where(shrinks, np.inf, np.sqrt(np.maximum(rating**2 - mw**2, forced**2)))
+        reach = np.minimum(self._by_power_factor(control), by_rating)
+        control[:, self.reactive] = np.clip(mvar, -reach, reach)
+        return control
 
-    def start(self, wind_mw: Floats) -> Floats:
+    def idle(self, wind_mw: Floats, tap: Ints | int) -> Floats:
+        """The stations stopped, as far as their limits allow."""
+        control = np.zeros((len(wind_mw), self.axes))
+        control[:, self.tap] = tap
+        return self.clip(control, wind_mw)
+
+    def start(self, wind_mw: Floats, tap: Ints | int = 0) -> Floats:
         """Where a search begins: all the wind, firm units at their lowest, and no reactive power."""
-        injection_mw = np.where(self.firm, self.min_mw, wind_mw)
-        return self.clip(np.hstack([injection_mw, np.zeros((len(wind_mw), len(self.q_station)))]), wind_mw)
+        control = np.zeros((len(wind_mw), self.axes))
+        control[:, : self.stations], control[:, self.tap] = np.where(self.firm, self.min_mw, wind_mw), tap
+        return self.clip(control, wind_mw)
 
     def factors(self, share: Floats) -> Floats:
         """What multiplies each axis when the stations inject ``share`` (... x stations) of their row's."""
-        return np.where(self.follows_wind, share[..., self.station], 1.0)
+        factors = np.ones((*share.shape[:-1], self.axes))
+        factors[..., : self.powers] = np.where(self.follows_wind, share[..., self.station], 1.0)
+        return factors
 
     def at_wind(
         self, policy: str, control: Floats, beta: Floats, row_wind_mw: Floats, wind_mw: Floats
     ) -> Floats:
         """What a row's control, with its factors ``beta``, becomes at another wind, as a factor or a cap."""
-        row_mw, row_mvar = control[:, : self.stations], control[:, self.stations :]
+        row_mw, rest = control[:, : self.stations], control[:, self.stations :]
         mw = beta * wind_mw if policy == "factor" else np.minimum(wind_mw, beta * row_wind_mw)
         mw = np.where(self.firm, row_mw, mw)
-        if not len(self.q_station):
-            return mw
-        share = np.divide(mw, row_mw, out=np.ones(mw.shape), where=row_mw != 0)
-        return np.hstack([mw, row_mvar * self.factors(share)[:, self.stations :]])
+        if len(self.q_station):
+            share = np.divide(mw, row_mw, out=np.ones(mw.shape), where=row_mw != 0)
+            rest = rest * self.factors(share)[:, self.stations :]
+        return np.hstack([mw, rest])
 
-    def _by_power_factor(self, injection_mw: Floats) -> Floats:
+    def _by_power_factor(self, control: Floats) -> Floats:
         """The most ``|q|`` that each power factor allows."""
         limited = np.isfinite(self.q_per_mw)
-        return np.where(
-            limited, np.where(limited, self.q_per_mw, 0) * injection_mw[:, self.q_station], np.inf
-        )
+        return np.where(limited, np.where(limited, self.q_per_mw, 0) * control[:, self.q_station], np.inf)
 
 
-def control_space(terms: Sequence[Terms], buses: Sequence[int]) -> ControlSpace:
+def control_space(terms: Sequence[Terms], buses: Sequence[int], taps_pu: Floats) -> ControlSpace:
     def numbers(values: Sequence[float | None], otherwise: float) -> Floats:
         return np.array([otherwise if value is None else value for value in values], float)
 
-    firm = np.array([own.firm for own in terms])
-    q_station = np.flatnonzero([own.reactive for own in terms])
-    reactive = [own for own in terms if own.reactive]
-    ratios = [own.power_factor and math.sqrt(1 - own.power_factor**2) / own.power_factor for own in reactive]
+    firm = np.array([station.firm for station in terms])
+    q_station = np.flatnonzero([station.reactive for station in terms])
+    reactive = [station for station in terms if station.reactive]
+    ratios = [pf and math.sqrt(1 - pf**2) / pf for pf in (station.power_factor for station in reactive)]
     q_per_mw = numbers(ratios, np.inf)
-    labels = [station if own.group is None else own.group for station, own in enumerate(terms)]
+    labels = [at if station.group is None else station.group for at, station in enumerate(terms)]
     number = {label: position for position, label in enumerate(dict.fromkeys(labels))}
     station = np.concatenate([np.arange(len(terms)), q_station])
     return ControlSpace(
         firm=firm,
-        min_mw=numbers([own.min_mw for own in terms], 0),
-        cost_per_mwh=numbers([own.cost_per_mwh for own in terms], 0),
-        rated_mva=numbers([own.rated_mva for own in terms], np.inf),
+        min_mw=numbers([station.min_mw for station in terms], 0),
+        cost_per_mwh=numbers([station.cost_per_mwh for station in terms], 0),
+        rated_mva=numbers([station.rated_mva for station in terms], np.inf),
         group=np.array([number[label] for label in labels]),
         q_station=q_station,
-        q_min_mvar=numbers([own.q_min_mvar for own in reactive], -np.inf),
-        q_max_mvar=numbers([own.q_max_mvar for own in reactive], np.inf),
+        q_min_mvar=numbers([station.q_min_mvar for station in reactive], -np.inf),
+        q_max_mvar=numbers([station.q_max_mvar for station in reactive], np.inf),
         q_per_mw=q_per_mw,
         station=station,
         bus=np.array(buses, int)[station],
         follows_wind=~firm[station] & np.concatenate([np.ones(len(terms), bool), np.isfinite(q_per_mw)]),
+        taps_pu=taps_pu,
     )
 
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
-from relaxopf.model.arrays import Bools, Floats, Ints, Texts, join, texts
+from relaxopf.model.arrays import Bools, Floats, Ints, Texts, join, slices, texts
 from relaxopf.model.problem import Feeder
 
 TOLERANCE_PU = 1e-7
@@ -15,6 +15,33 @@ TOLERANCE_PU = 1e-7
 
 NO_FLOW = "no_power_flow"
 """Stands in for a limit's kind where the power flow has no solution."""
+
+
+@dataclass(frozen=True)
+class Order:
+    """Where each kind of limit stands among a feeder's."""
+
+    voltage_max: slice
+    voltage_min: slice
+    reverse: slice  # of P, then of Q
+    substation_rating: slice
+    branches: slice  # their ratings in MVA, then their currents
+    station_rating: slice
+    power_factor: slice
+
+    @property
+    def voltages(self) -> slice:
+        return slice(self.voltage_min.stop)
+
+    @property
+    def ratings(self) -> slice:
+        """The limits on a magnitude of power or current."""
+        return slice(self.substation_rating.start, self.station_rating.stop)
+
+    @property
+    def stations(self) -> slice:
+        """The limits that a control holds or breaks whatever the network does."""
+        return slice(self.station_rating.start, self.power_factor.stop)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,15 +58,6 @@ class Limits:
     size_pu: Floats
     unit: Texts
     unit_per_pu: Floats
-
-    @property
-    def is_disc(self) -> Bools:
-        return np.isin(self.kind, ("substation_rating", "branch_rating", "branch_current", "station_rating"))
-
-    @cached_property
-    def of_station(self) -> Bools:
-        """The limits that a control holds or breaks whatever the network does."""
-        return np.isin(self.kind, ("station_rating", "power_factor"))
 
 
 @dataclass(frozen=True)
@@ -106,6 +124,12 @@ def limits_of(feeder: Feeder) -> Limits:
             on_stations("power_factor", np.tile(wedged, 2), 0.0, "Mvar"),
         ]
     )
+
+
+@lru_cache(maxsize=8)
+def order_of(feeder: Feeder) -> Order:
+    kinds = "voltage_max", "voltage_min", "reverse", "substation", "branch", "station", "power_factor"
+    return Order(*slices([sum(kind.startswith(name) for kind in limits_of(feeder).kind) for name in kinds]))
 
 
 def violations(feeder: Feeder, excess_pu: Floats) -> list[Violation]:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, Matrix
-from relaxopf.model.limits import TOLERANCE_PU, limits_of
+from relaxopf.model.limits import TOLERANCE_PU, limits_of, order_of
 from relaxopf.model.powerflow import NO_SHORTCUT, Grid, Shortcut, compile_grid, solve_flow
 from relaxopf.model.problem import Feeder, Problem
 
@@ -59,38 +59,34 @@ def meters_of(feeder: Feeder) -> Meters:
 def operate(
     problem: Problem,
     control: Floats,
-    slack_voltage_pu: Floats,
     *,
     newton: bool = True,
-    load_mva: Complexes | None = None,
+    slack_voltage_pu: Floats | None = None,
     shortcut: Shortcut = NO_SHORTCUT,
 ) -> Operation:
-    """Run the power flow for controls (cases x axes) and one slack voltage a case.
-
-    ``load_mva`` (cases x buses) takes the place of the problem's loads.
-    """
+    """Run the power flow for controls (cases x axes). ``slack_voltage_pu`` takes the place of their taps."""
     feeder, controls = problem.feeder, problem.feeder.controls
-    base, limits, meters = feeder.network.base_mva, limits_of(feeder), meters_of(feeder)
-    if load_mva is None:
-        injection = np.zeros((feeder.network.size, len(control)), complex)
-        injection -= problem.demand_columns
-    else:
-        injection = np.ascontiguousarray((feeder.generation_mva - load_mva).T / base)
-    for bus, unit, axis in zip(controls.bus, controls.unit, control.T, strict=True):
-        injection[bus] += unit * (axis / base)
-    flow = solve_flow(
-        grid_of(feeder), injection, slack_voltage_pu[None, :] + 0j, newton=newton, shortcut=shortcut
+    base, limits, order, meters = (
+        feeder.network.base_mva,
+        limits_of(feeder),
+        order_of(feeder),
+        meters_of(feeder),
     )
+    injection = np.zeros((feeder.network.size, len(control)), complex)
+    injection -= problem.demand_columns
+    for bus, unit, power in zip(controls.bus, controls.unit, control.T[: controls.powers], strict=True):
+        injection[bus] += unit * (power / base)
+    voltage = controls.slack_voltage_pu(control) if slack_voltage_pu is None else slack_voltage_pu
+    flow = solve_flow(grid_of(feeder), injection, voltage[None, :] + 0j, newton=newton, shortcut=shortcut)
 
     magnitude, slack = np.abs(flow.voltage), flow.slack_power
-    others = feeder.network.size - 1
-    on_buses = magnitude[limits.bus[:others]]
+    on_buses = magnitude[limits.bus[order.voltage_max]]
     on_branches = np.abs(meters.currents @ flow.unknowns)
     on_branches[: len(meters.rated_buses)] *= magnitude[meters.rated_buses]
     on_slack, on_stations = [-slack.real, -slack.imag, np.abs(slack)], _on_stations(feeder, control.T / base)
     excess = np.concatenate([on_buses, on_buses, *on_slack, on_branches, *on_stations])
     excess -= limits.size_pu[:, None]
-    excess[others : 2 * others] *= -1
+    excess[order.voltage_min] *= -1
 
     p_mw, q_mvar, loss_mw = slack[0].real * base, slack[0].imag * base, flow.loss * base
     weights, injection_mw = feeder.weights, control[:, : controls.stations]
@@ -106,7 +102,7 @@ def _on_stations(feeder: Feeder, control_pu: Floats) -> list[Floats]:
     controls = feeder.controls
     if not len(controls.q_station):
         return []
-    u, q = control_pu[controls.q_station], control_pu[controls.stations :]
-    rated, wedged = controls.with_rating, controls.with_power_factor
-    allowed = controls.q_per_mw[wedged, None] * u[wedged]
-    return [np.hypot(u[rated], q[rated]), q[wedged] - allowed, -q[wedged] - allowed]
+    u, q = control_pu[controls.q_station], control_pu[controls.reactive]
+    rated, by_factor = controls.with_rating, controls.with_power_factor
+    allowed = controls.q_per_mw[by_factor, None] * u[by_factor]
+    return [np.hypot(u[rated], q[rated]), q[by_factor] - allowed, -q[by_factor] - allowed]

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import hashlib
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from relaxopf.model.arrays import Complexes, Floats
+from relaxopf.model.arrays import Complexes, Floats, Ints
 from relaxopf.model.controls import ControlSpace, Terms, contradiction, control_space
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Network, fixed_generation_mva, network_from_json, network_to_json
+
+PerCase: TypeAlias = Any  # one number, or an array with one a case
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,7 @@ class Feeder:
 
     @cached_property
     def controls(self) -> ControlSpace:
-        return control_space(self.station_terms, self.station_buses)
+        return control_space(self.station_terms, self.station_buses, self.taps_pu)
 
     @cached_property
     def groups(self) -> dict[str, list[int]]:
@@ -86,14 +89,16 @@ class Feeder:
         members: dict[int, list[int]] = {}
         for station, group in enumerate(self.controls.group.tolist()):
             members.setdefault(group, []).append(station)
-        names = [self.station_terms[own[0]].group or self.station_names[own[0]] for own in members.values()]
+        names = [
+            self.station_terms[first].group or self.station_names[first] for first, *_ in members.values()
+        ]
         unique = [name if names.count(name) == 1 else f"{name} ({i})" for i, name in enumerate(names, 1)]
         return dict(zip(unique, members.values(), strict=True))
 
     @cached_property
     def axis_size(self) -> Floats:
-        """A positive size of each axis of a control, in MW or Mvar, for solvers to scale by."""
-        size = np.abs(self.controls.box(self.rated_mw[None])).max(axis=(0, 1))
+        """A positive size of each power of a control, in MW or Mvar, for solvers to scale by."""
+        size = np.abs(self.controls.box(self.rated_mw[None])).max(axis=(0, 1))[: self.controls.powers]
         return np.where(size > 0, size, size.max() or 1.0)
 
     @cached_property
@@ -119,29 +124,75 @@ class Feeder:
 class Problem:
     """Everything but the wind. These loads count; those in ``feeder.network`` are the file's, unscaled.
 
-    The cases of a batch share the loads, or have a line of them each.
+    A *batch* serves cases of several problems at once: each field that differs among them has a line a case,
+    like their winds, and ``batch[cases]`` is the batch of some. A single problem serves any cases as it is.
     """
 
     feeder: Feeder
     load_p_mw: Floats
     load_q_mvar: Floats
-    active_per_mwh: float
-    reactive_per_mvarh: float
-    held_tap: int | None = None  # the only position in ``feeder.taps_pu`` that may be chosen
+    active_per_mwh: PerCase
+    reactive_per_mvarh: PerCase
+    fixed_tap: PerCase = None  # the only position in ``feeder.taps_pu`` that may be chosen; in a batch, or -1
+    source: Ints | None = None  # of a batch: cases with one number belong to one problem
 
     def __post_init__(self) -> None:
-        shape = (*self.load_p_mw.shape[:-1][:1], self.feeder.network.size)
+        if self.source is not None:  # its problems were checked
+            return
+        shape = (self.feeder.network.size,)
         numbers = (self.load_p_mw, self.load_q_mvar, self.active_per_mwh, self.reactive_per_mvarh)
-        finite = all(np.isfinite(part).all() for part in numbers)
-        if not (self.load_p_mw.shape == self.load_q_mvar.shape == shape and finite):
+        if not (
+            self.load_p_mw.shape == self.load_q_mvar.shape == shape and np.isfinite(np.r_[numbers]).all()
+        ):
             raise InputError("a problem needs finite prices and one finite load a bus")
-        if self.held_tap not in (None, *range(len(self.feeder.taps_pu))):
-            raise InputError(f"the feeder has no tap {self.held_tap} to hold")
+        if self.fixed_tap not in (None, *range(len(self.feeder.taps_pu))):
+            raise InputError(f"the feeder has no tap {self.fixed_tap} to hold")
+
+    __iter__ = None  # else Python would iterate by ``__getitem__``, without end
+
+    def __getitem__(self, cases: Any) -> Problem:
+        """For a single index, that case's own problem."""
+        if self.source is None:
+            return self
+        p, q = (load[cases] if load.ndim == 2 else load for load in (self.load_p_mw, self.load_q_mvar))
+        numbers = self.active_per_mwh, self.reactive_per_mvarh, self.fixed_tap
+        active, reactive, tap = (number[cases] if np.ndim(number) else number for number in numbers)
+        if np.ndim(source := self.source[cases]):
+            return Problem(self.feeder, p, q, active, reactive, tap, source)
+        return Problem(
+            self.feeder, p, q, float(active), float(reactive), None if tap in (None, -1) else int(tap)
+        )
+
+    def sources(self, count: int) -> Ints:
+        """For each of its ``count`` cases a number that those of one problem share."""
+        return np.zeros(count, int) if self.source is None else self.source
+
+    def with_loads(self, load_mva: Complexes | None) -> Problem:
+        """The batch in which each case has its own line of loads, if any are given."""
+        if load_mva is None:
+            return self
+        return replace(
+            self, load_p_mw=load_mva.real, load_q_mvar=load_mva.imag, source=np.arange(len(load_mva))
+        )
+
+    @property
+    def unpriced(self) -> Problem:
+        """For a search that only wants a feasible control."""
+        return replace(self, active_per_mwh=0.0, reactive_per_mvarh=0.0)
+
+    def box(self, wind_mw: Floats) -> tuple[Floats, Floats]:
+        """The least and the most of each axis that these winds and the problem allow."""
+        (lo, hi), tap = self.feeder.controls.box(wind_mw), self.feeder.controls.tap
+        if self.fixed_tap is not None:
+            lo[:, tap], hi[:, tap] = np.where(self.fixed_tap < 0, [lo[:, tap], hi[:, tap]], self.fixed_tap)
+        return lo, hi
 
     @property
     def tap_range(self) -> tuple[int, int]:
-        """The first and the last position in ``feeder.taps_pu`` that may be chosen."""
-        return (0, len(self.feeder.taps_pu) - 1) if self.held_tap is None else (self.held_tap, self.held_tap)
+        """The first and the last position in ``feeder.taps_pu`` that a single problem may choose."""
+        return (
+            (0, len(self.feeder.taps_pu) - 1) if self.fixed_tap is None else (self.fixed_tap, self.fixed_tap)
+        )
 
     @cached_property
     def demand_pu(self) -> Complexes:
@@ -154,9 +205,6 @@ class Problem:
         """The same as buses x cases; one column stands for all cases."""
         return np.atleast_2d(self.demand_pu).T
 
-    def with_loads(self, load_mva: Complexes) -> Problem:
-        return replace(self, load_p_mw=load_mva.real, load_q_mvar=load_mva.imag)
-
     @cached_property
     def digest(self) -> str:
         """SHA-256 of the problem; it covers the feeder through the feeder's own."""
@@ -164,7 +212,28 @@ class Problem:
 
     def gap_scale(self, objective: Floats) -> Floats:
         """The denominator of ``gap = (bound - objective) / scale``."""
-        return np.maximum(np.abs(objective), max(abs(self.active_per_mwh), 1.0))
+        return np.maximum(np.abs(objective), np.maximum(abs(self.active_per_mwh), 1.0))
+
+    def cutoff(self, value: Floats, gap: float) -> Floats:
+        """The highest bound that meets ``gap`` for an incumbent of this value (``-inf`` for none)."""
+        return value + gap * self.gap_scale(np.where(np.isfinite(value), value, 0))
+
+
+def batch_of(problems: Sequence[Problem], counts: Sequence[int]) -> Problem:
+    """So many cases of each of these problems of one feeder, in turn."""
+    distinct = list(dict.fromkeys(problems))
+    if len(distinct) == 1:
+        return distinct[0]
+    source = np.repeat([distinct.index(problem) for problem in problems], counts)
+
+    def per_case(values: list[Any]) -> PerCase:
+        table = np.array(values)
+        return values[0] if (table == table[0]).all() else table[source]
+
+    names = "load_p_mw", "load_q_mvar", "active_per_mwh", "reactive_per_mvarh"
+    fields = [per_case([getattr(problem, name) for problem in distinct]) for name in names]
+    taps = per_case([-1 if problem.fixed_tap is None else problem.fixed_tap for problem in distinct])
+    return Problem(distinct[0].feeder, *fields, taps, source)  # type: ignore[call-arg]
 
 
 def feeder_to_json(feeder: Feeder) -> dict[str, Any]:
@@ -220,7 +289,7 @@ def problem_to_json(problem: Problem) -> dict[str, Any]:
         "load_q_mvar": problem.load_q_mvar.astype(float).tolist(),
         "active_per_mwh": float(problem.active_per_mwh),
         "reactive_per_mvarh": float(problem.reactive_per_mvarh),
-    } | ({} if problem.held_tap is None else {"held_tap": int(problem.held_tap)})
+    } | ({} if problem.fixed_tap is None else {"held_tap": int(problem.fixed_tap)})
 
 
 def problem_from_json(document: dict[str, Any], feeder: Feeder) -> Problem:

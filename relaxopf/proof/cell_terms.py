@@ -10,14 +10,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from relaxopf.model.arrays import Bools, Floats, Ints
+from relaxopf.model.arrays import Bools, Floats, Ints, slices
 from relaxopf.model.branchflow import branch_flow
-from relaxopf.model.limits import TOLERANCE_PU, limits_of
+from relaxopf.model.limits import TOLERANCE_PU, limits_of, order_of
 from relaxopf.model.problem import Feeder, Problem
 from relaxopf.proof.cells import Boxes
-from relaxopf.proof.fixedpoint import network_discs
+from relaxopf.proof.fixedpoint import network_ratings
 from relaxopf.proof.intervals import Interval, exactly, outward, rounded, squared_norm, stack
-from relaxopf.proof.sweep import disc_sizes
+from relaxopf.proof.sweep import rating_sizes
 
 _TOLERANCE = TOLERANCE_PU * (1 - 1e-6)  # leaves room for the rounding of adding it to a limit
 
@@ -51,11 +51,11 @@ class Given:
     def slopes(self, by_given: Interval, parameters: int) -> Interval:
         """Slopes in what is given -> slopes in the first ``parameters``, by the chain rule."""
         controls = self.problem.feeder.controls
-        by_injection, by_q = by_given[: controls.stations].copy(), by_given[controls.stations : controls.axes]
+        by_injection, by_q = by_given[: controls.stations].copy(), by_given[controls.reactive]
         by_injection[controls.q_station] = by_injection[controls.q_station] + self.q_ratio * by_q
         if parameters == controls.stations:
             return self._per_unit(by_injection)
-        return stack(self._per_unit(by_injection), self._load() * by_given[controls.axes + 1 :])
+        return stack(self._per_unit(by_injection), self._load() * by_given[controls.powers + 1 :])
 
     def _load(self) -> Interval:
         return self._per_unit(exactly(np.r_[self.problem.load_p_mw, self.problem.load_q_mvar][:, None]))
@@ -68,23 +68,27 @@ class Given:
 def given_of(problem: Problem, boxes: Boxes) -> Given:
     """With a power factor a station keeps its row's ratio of ``q`` to injection; without, its ``q``."""
     feeder, controls = problem.feeder, problem.feeder.controls
-    row_mw, row_mvar = boxes.control.T[controls.q_station], boxes.control.T[controls.stations :]
+    row_mw, row_mvar = boxes.control.T[controls.q_station], boxes.control.T[controls.reactive]
     follows = controls.follows_wind[controls.stations :, None] & (row_mw != 0)
     fixed = np.where(follows, 0, row_mvar / feeder.network.base_mva)
     ratio = np.divide(row_mvar, row_mw, out=np.zeros(row_mw.shape), where=follows)
-    v0 = feeder.taps_pu[boxes.tap][None] ** 2
+    v0 = controls.slack_voltage_pu(boxes.control)[None] ** 2
     return Given(problem, rounded(fixed), rounded(ratio), rounded(v0))
 
 
 def stations_hold(given: Given, parameters: Floats) -> Bools:
     """Whether the stations' own limits hold at one point of each box, within the tolerance."""
     feeder = given.problem.feeder
-    controls, rated, wedged = feeder.controls, feeder.controls.with_rating, feeder.controls.with_power_factor
+    controls, rated, by_factor = (
+        feeder.controls,
+        feeder.controls.with_rating,
+        feeder.controls.with_power_factor,
+    )
     injection, q = given.control(exactly(parameters))
     u, size = injection[controls.q_station], controls.rated_mva[controls.q_station] / feeder.network.base_mva
-    in_disc = squared_norm(u[rated], q[rated]).hi <= (size[rated, None] + _TOLERANCE) ** 2 * (1 - 1e-14)
-    beyond = exactly(q[wedged].magnitude) - exactly(controls.q_per_mw[wedged, None]) * u[wedged]
-    return np.asarray(in_disc.all(axis=0) & (beyond.hi <= _TOLERANCE).all(axis=0))
+    in_rating = squared_norm(u[rated], q[rated]).hi <= (size[rated, None] + _TOLERANCE) ** 2 * (1 - 1e-14)
+    beyond = exactly(q[by_factor].magnitude) - exactly(controls.q_per_mw[by_factor, None]) * u[by_factor]
+    return np.asarray(in_rating.all(axis=0) & (beyond.hi <= _TOLERANCE).all(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,33 +103,37 @@ class Excess:
     current: Interval
 
     def at(self, meters: Interval) -> Interval:
-        single, (p, q, v) = meters[: self.others + 2], (meters[part] for part in self._disc_meters())
-        discs = squared_norm(p, q) - (self.power + self.current * v)
-        return stack(stack(single[: self.others], -single) - self.allowed, discs)
+        single, (p, q, v) = meters[: self._single_meters], (meters[part] for part in self._rating_meters())
+        ratings = squared_norm(p, q) - (self.power + self.current * v)
+        return stack(stack(single[: self.others], -single) - self.allowed, ratings)
 
     def slopes(self, meters: Interval, limit: Ints) -> Interval:
         """The slope in each meter of one limit a box."""
-        slope, disc = Interval(*np.zeros((2, *meters.lo.shape))), limit - len(self.allowed.lo)
-        box = np.flatnonzero(disc < 0)
+        slope, rating = Interval(*np.zeros((2, *meters.lo.shape))), limit - len(self.allowed.lo)
+        box = np.flatnonzero(rating < 0)
         floor = limit[box] >= self.others
         slope[limit[box] - self.others * floor, box] = exactly(np.where(floor, -1.0, 1.0))
-        box = np.flatnonzero(disc >= 0)
-        p, q, v = (part.start + disc[box] for part in self._disc_meters())
+        box = np.flatnonzero(rating >= 0)
+        p, q, v = (part.start + rating[box] for part in self._rating_meters())
         for meter in (p, q):
             slope[meter, box] = meters[meter, box] + meters[meter, box]
-        slope[v, box] = -self.current[disc[box], 0]
+        slope[v, box] = -self.current[rating[box], 0]
         return slope
 
-    def _disc_meters(self) -> list[slice]:
-        first, count = self.others + 2, len(self.power.lo)
-        return [slice(first + i * count, first + (i + 1) * count) for i in range(3)]
+    @property
+    def _single_meters(self) -> int:
+        """The voltages, ``p0`` and ``q0``."""
+        return len(self.allowed.lo) - self.others
+
+    def _rating_meters(self) -> list[slice]:
+        return slices([len(self.power.lo)] * 3, start=self._single_meters)
 
 
 @lru_cache(maxsize=8)
 def excess_of(feeder: Feeder) -> Excess:
-    others = feeder.network.size - 1
-    size = limits_of(feeder).size_pu[: 2 * others + 2, None]
-    ceiling, floor = (size[:others] + _TOLERANCE) ** 2, np.maximum(size[others:-2] - _TOLERANCE, 0) ** 2
-    allowed = np.concatenate([ceiling, -floor, size[-2:] + _TOLERANCE])
-    power, current = (part[network_discs(feeder)] for part in disc_sizes(branch_flow(feeder), _TOLERANCE))
-    return Excess(others, rounded(allowed), power, current)
+    size, order = limits_of(feeder).size_pu[:, None], order_of(feeder)
+    ceiling = (size[order.voltage_max] + _TOLERANCE) ** 2
+    floor = np.maximum(size[order.voltage_min] - _TOLERANCE, 0) ** 2
+    allowed = np.concatenate([ceiling, -floor, size[order.reverse] + _TOLERANCE])
+    power, current = (part[network_ratings(feeder)] for part in rating_sizes(branch_flow(feeder), _TOLERANCE))
+    return Excess(len(ceiling), rounded(allowed), power, current)

@@ -13,18 +13,17 @@ import numpy as np
 
 from relaxopf.model.arrays import Complexes, Floats, Ints
 from relaxopf.model.problem import Feeder, Problem
-from relaxopf.proof.sweep import Region
+from relaxopf.proof.trees import Region
 
 POLICIES = ("factor", "cap")
 
 
 @dataclass(frozen=True, eq=False)
-class Served:
+class CellControls:
     """Controls, one line each, with the winds that each one serves."""
 
     control: Floats  # at ``wind_mw``
     beta: Floats
-    tap: Ints
     floor_mw: Floats
     wind_mw: Floats
 
@@ -35,30 +34,31 @@ class Served:
 
 @dataclass(frozen=True, eq=False)
 class Boxes:
-    """Boxes of parameters, one line each, with the control and the tap of the row that they belong to."""
+    """Boxes of parameters, one line each, with the control of the row that they belong to."""
 
     lo: Floats
     hi: Floats
     control: Floats
-    tap: Ints
 
     @property
     def region(self) -> Region:
-        return Region(self.lo, self.hi, self.tap, self.tap)
+        return Region(self.lo, self.hi)
 
     def part(self, index: Ints, region: Region) -> Boxes:
         """The parts ``region`` of the boxes ``index``."""
-        return Boxes(region.lo, region.hi, self.control[index], self.tap[index])
+        return Boxes(region.lo, region.hi, self.control[index])
 
 
-def cell_boxes(problem: Problem, policy: str, served: Served, error: float) -> Boxes:
+def cell_boxes(problem: Problem, policy: str, in_cells: CellControls, error: float) -> Boxes:
     """Both policies raise a station's injection with its wind, so a cell's ends give its box's."""
     feeder, stations = problem.feeder, problem.feeder.controls.stations
-    lo, hi = (served.at(feeder, policy, wind)[:, :stations] for wind in (served.floor_mw, served.wind_mw))
+    lo, hi = (
+        in_cells.at(feeder, policy, wind)[:, :stations] for wind in (in_cells.floor_mw, in_cells.wind_mw)
+    )
     if error:
         reach = np.tile(error * (np.r_[problem.load_p_mw, problem.load_q_mvar] != 0), (len(lo), 1))
         lo, hi = np.hstack([lo, -reach]), np.hstack([hi, reach])
-    return Boxes(lo, hi, served.control, served.tap)
+    return Boxes(lo, hi, in_cells.control)
 
 
 def loads_at(problem: Problem, deviation: Floats) -> Complexes | None:

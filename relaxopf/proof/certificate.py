@@ -37,7 +37,7 @@ _PACKED = ("dual_left", "dual_right", "dual_steps")
 
 @dataclass(frozen=True, eq=False)
 class Trees:
-    """Each bounds the objective over every tap and every control that ``wind_mw`` allows."""
+    """Each bounds the objective over every control that ``wind_mw`` allows."""
 
     root: Ints
     wind_mw: Floats
@@ -58,16 +58,22 @@ def no_scenarios(feeder: Feeder) -> Scenarios:
 
 
 @dataclass(frozen=True, eq=False)
-class Certificate:
-    problem_sha256: str
-    row_tree: Ints  # -1 for a row without a proof
-    row_voltage_pu: Complexes | None  # only in version 1: the state at each row's control
-    cell_root: Ints  # rows x (factor, cap): the node that proves the cell safe, or -1
+class Evidence:
+    """Trees, with all that their leaves cite."""
+
     trees: Trees
     nodes: Nodes
     duals: Floats  # one a line
     scenarios: Scenarios
     dual_scenario: Ints  # 0 for a row's own vector; those of its scenarios follow it, with their numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate(Evidence):
+    problem_sha256: str
+    row_tree: Ints  # -1 for a row without a proof
+    row_voltage_pu: Complexes | None  # only in version 1: the state at each row's control
+    cell_root: Ints  # rows x (factor, cap): the node that proves the cell safe, or -1
 
 
 def certificate_bytes(certificate: Certificate) -> bytes:
@@ -85,7 +91,7 @@ def certificate_bytes(certificate: Certificate) -> bytes:
         "row_tree": certificate.row_tree,
         "cell_root": certificate.cell_root,
         **{f"tree_{name}": array for name, array in vars(certificate.trees).items()},
-        **{f"node_{name}": array for name, array in vars(certificate.nodes).items()},
+        **dict(zip(("node_axis", "node_cut", "node_link"), vars(certificate.nodes).values(), strict=True)),
         "dual_entries": used,
         **_dual_arrays(certificate.duals[:, used]),
         **{f"scenario_{name}": array for name, array in vars(certificate.scenarios).items()},
@@ -123,21 +129,21 @@ def read_certificate(data: bytes, rows: int, feeder: Feeder) -> Certificate:
         share, buses = file.array("scenario_share", "f", None, stations), no_scenarios(feeder).load.shape[1]
         scenarios = Scenarios(share, file.array("scenario_load", "c", len(share), buses))
     numbers = file.array("dual_scenario", "i", None) if version == 3 else np.zeros(0, int)
-    duals = _duals(file, length, len(nodes.axis) + np.count_nonzero(numbers), is_packed=is_packed)
-    if version == 3 and (len(numbers) != len(duals) or len(duals) > (1 + MAX_CUTS) * len(nodes.axis)):
+    cuts = min(int(np.count_nonzero(numbers)), MAX_CUTS * len(nodes.axis))
+    duals = _duals(file, length, len(nodes.axis) + cuts, is_packed=is_packed)
+    if version == 3 and len(numbers) != len(duals):
         raise ValueError("its scenarios' dual vectors do not fit its leaves")
+    wind_mw, shrink = (file.array(name, "f", len(root), stations) for name in ("tree_wind_mw", "tree_shrink"))
     return Certificate(
-        file.array("problem_sha256", "u", 32).tobytes().hex(),
-        file.array("row_tree", "i", rows),
-        file.array("row_voltage_pu", "c", rows, feeder.network.size) if version == 1 else None,
-        file.array("cell_root", "i", rows, 2),
-        Trees(
-            root, *(file.array(name, "f", len(root), stations) for name in ("tree_wind_mw", "tree_shrink"))
-        ),
+        Trees(root, wind_mw, shrink),
         nodes,
         duals,
         scenarios,
         numbers if version == 3 else np.zeros(len(duals), int),
+        file.array("problem_sha256", "u", 32).tobytes().hex(),
+        file.array("row_tree", "i", rows),
+        file.array("row_voltage_pu", "c", rows, feeder.network.size) if version == 1 else None,
+        file.array("cell_root", "i", rows, 2),
     )
 
 
@@ -176,7 +182,7 @@ def _nodes(file: _File, rows: int) -> Nodes:
         )
     )
     if too_deep(nodes):
-        raise ValueError(f"it has a chain of more than {MAX_DEPTH:,} cuts")
+        raise ValueError(f"it has a chain of more than {MAX_DEPTH:,} splits")
     return nodes
 
 
@@ -213,4 +219,4 @@ def _from_masks(nodes: Nodes, feeder: Feeder) -> tuple[Nodes, Scenarios]:
     link[shrunk] = position + 1
     share = 1.0 - (masks[:, None] >> np.arange(feeder.controls.stations) & 1)
     load = np.zeros((len(masks), no_scenarios(feeder).load.shape[1]), complex)
-    return Nodes(nodes.axis, nodes.cut, link), Scenarios(share, load)
+    return Nodes(nodes.axis, nodes.value, link), Scenarios(share, load)

@@ -8,16 +8,18 @@ each block. No property of it is assumed; a poor one gives a weak bound.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from math import isqrt
 from typing import Literal
 
 import numpy as np
 
-from relaxopf.model.arrays import Complexes, Floats
+from relaxopf.model.arrays import Complexes, Floats, slices, take
+from relaxopf.proof import intervals
 from relaxopf.proof.affine import Affine, identity, stack
 from relaxopf.proof.intervals import Interval, rounding_bound
+from relaxopf.proof.trees import LEAF, Leaves, Nodes, Region, tree_bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +46,10 @@ class ConeProgram:
 
 def declare(boxes: Mapping[str, Interval]) -> tuple[dict[str, slice], Interval, dict[str, Affine]]:
     """Lay named blocks of variables end to end: their places, the whole box, and each as an expression."""
-    ends = np.cumsum([0, *(len(box.lo) for box in boxes.values())]).tolist()
-    places = {name: slice(ends[k], ends[k + 1]) for k, name in enumerate(boxes)}
-    lo, hi = (np.concatenate(side) for side in zip(*((b.lo, b.hi) for b in boxes.values()), strict=True))
-    x = identity(ends[-1])
-    return places, Interval(lo, hi), {name: x[place] for name, place in places.items()}
+    places = dict(zip(boxes, slices([len(box.lo) for box in boxes.values()]), strict=True))
+    whole = intervals.stack(*boxes.values())
+    x = identity(len(whole.lo))
+    return places, whole, {name: x[place] for name, place in places.items()}
 
 
 def zero(rows: Affine) -> Cones:
@@ -104,6 +105,23 @@ def lower_bound(program: ConeProgram, dual: Floats) -> float:
     if not np.isfinite(value):
         return -np.inf
     return float(value) if weight == 1 else np.inf if value > 0 else -np.inf
+
+
+def family_bounds(
+    family: Callable[[Region], ConeProgram | None], nodes: Nodes, leaves: Leaves, duals: Sequence[Floats]
+) -> Floats:
+    """Each tree's upper bound on minus the cost, where ``family`` gives the program of a region of one line.
+
+    That program must hold every feasible point of the region; None stands for a proof that there is none.
+    """
+
+    def bound(leaf: int) -> float:
+        kind, link = nodes.axis[leaves.node[leaf]], nodes.link[leaves.node[leaf]]
+        if (program := family(take(leaves.region, [leaf]))) is None:
+            return -np.inf
+        return -lower_bound(program, duals[link]) if kind == LEAF and 0 <= link < len(duals) else np.inf
+
+    return tree_bounds(leaves, np.array([bound(leaf) for leaf in range(len(leaves.node))]))
 
 
 def in_dual_cones(blocks: Sequence[Cones], numbers: Floats) -> tuple[Floats, Floats]:

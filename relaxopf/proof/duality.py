@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from relaxopf.model.arrays import Floats, Matrix, fastest
+from relaxopf.model.arrays import Floats, Matrix, fastest, slices
 from relaxopf.model.branchflow import BranchFlow, branch_flow, objective, right_side
 from relaxopf.model.problem import Feeder, Problem
 from relaxopf.proof.intervals import Interval, rounding_bound
@@ -39,16 +39,30 @@ class Layout:
 
 @lru_cache(maxsize=8)
 def dual_layout(model: BranchFlow) -> Layout:
-    discs, lines = len(model.discs.power), len(model.lines.up)
+    ratings, lines = len(model.ratings.power), len(model.lines.up)
     loops = lines - len(model.shunt) + 1
-    sizes = [1, model.equations.shape[0], discs, discs, discs, model.wedges.shape[0], loops, 5 * lines]
-    ends = np.cumsum(sizes).tolist()
-    return Layout(*map(slice, ends[:-1], ends[1:]))
+    sizes = [
+        model.equations.shape[0],
+        ratings,
+        ratings,
+        ratings,
+        model.power_factors.shape[0],
+        loops,
+        5 * lines,
+    ]
+    return Layout(*slices(sizes, start=1))
 
 
 def dual_size(model: BranchFlow) -> int:
     """The length of the shortest dual vector."""
     return dual_layout(model).lengths[0]
+
+
+def rating_weights(model: BranchFlow, multipliers: Floats) -> Floats:
+    """A vector's ``nu``, ``alpha`` and ``beta``, from a solver's multipliers (4 x ratings) of the cones
+    ``(t + 1, t - 1, 2 P / size, 2 Q / size)``. No proof rests on it."""
+    (plus, minus, by_p, by_q), size = multipliers, model.ratings.power + model.ratings.current
+    return np.concatenate([(plus + minus) / size**2, -2 * by_p / size, -2 * by_q / size])
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +82,7 @@ class _Transposes:
 
     equations: Matrix
     equations_size: Matrix
-    limits: Matrix  # of the discs' p, q and v, and of the power factors
+    limits: Matrix  # of the ratings' p, q and v, and of the power factors
     limits_size: Matrix
     w: Matrix  # coefficients of w -> coefficients of v
 
@@ -76,8 +90,8 @@ class _Transposes:
 @lru_cache(maxsize=8)
 def _transposes(feeder: Feeder) -> _Transposes:
     model = branch_flow(feeder)
-    discs, equations = model.discs, fastest(model.equations.T)
-    limits = fastest(sparse.vstack([discs.p, discs.q, discs.v, model.wedges]).T)
+    ratings, equations = model.ratings, fastest(model.equations.T)
+    limits = fastest(sparse.vstack([ratings.p, ratings.q, ratings.v, model.power_factors]).T)
     return _Transposes(equations, abs(equations), limits, abs(limits), fastest(model.w[:, model.at.v].T))
 
 
@@ -95,7 +109,7 @@ class _Sum:
 class Cut:
     """``constant + slope . u >= 0`` in exact arithmetic, for each control ``u`` that a bound is to cover."""
 
-    slope: Floats  # axes x boxes, for a control in per unit
+    slope: Floats  # powers x boxes, in per unit
     constant: Floats
 
 
@@ -115,7 +129,7 @@ def upper_bound(problem: Problem, box: Interval, dual: Floats, cuts: Sequence[Cu
 
 
 def feasibility_cut(problem: Problem, box: Interval, dual: Floats, factor: Floats) -> Cut:
-    """Holds for each control ``u`` for which ``factor * u`` (axes x boxes) is part of a feasible point in
+    """Holds for each control ``u`` for which ``factor * u`` (powers x boxes) is part of a feasible point in
     the box. The objective's weight is taken as 0, whatever the vector says."""
     model = branch_flow(problem.feeder)
     with np.errstate(all="ignore"):
@@ -142,7 +156,12 @@ def _lagrangian(problem: Problem, box: Interval, dual: Floats) -> _Sum:
     """At least ``weight * c x`` on every feasible point of the box: each term added is not negative there."""
     model, transposes = branch_flow(problem.feeder), _transposes(problem.feeder)
     layout = dual_layout(model)
-    weight, y, c, b = dual[0], dual[layout.y], objective(model, problem)[:, None], right_side(model, problem)
+    weight, y, c, b = (
+        dual[0],
+        dual[layout.y],
+        np.atleast_2d(objective(model, problem)).T,
+        right_side(model, problem),
+    )
     total = _Sum(
         slope=weight * c - transposes.equations @ y,
         slope_size=np.abs(c) * weight + transposes.equations_size @ (y_size := np.abs(y)),
@@ -165,11 +184,11 @@ def _lagrangian(problem: Problem, box: Interval, dual: Floats) -> _Sum:
 def _add_limits(feeder: Feeder, total: _Sum, dual: Floats) -> None:
     """Each rating's tangent at (p, q), and the power factors."""
     model, transposes = branch_flow(feeder), _transposes(feeder)
-    layout, discs = dual_layout(model), model.discs
+    layout, ratings = dual_layout(model), model.ratings
     nu, mu = np.maximum(dual[layout.nu], 0), np.maximum(dual[layout.mu], 0)
     p, q = (np.where(nu > 0, dual[part] / (2 * nu), 0) for part in (layout.alpha, layout.beta))
-    multipliers = np.concatenate([2 * nu * p, 2 * nu * q, -nu * discs.current[:, None] ** 2, mu])
-    rated = (nu * (p**2 + q**2 + discs.power[:, None] ** 2)).sum(axis=0)
+    multipliers = np.concatenate([2 * nu * p, 2 * nu * q, -nu * ratings.current[:, None] ** 2, mu])
+    rated = (nu * (p**2 + q**2 + ratings.power[:, None] ** 2)).sum(axis=0)
     total.slope -= transposes.limits @ multipliers
     total.slope_size += transposes.limits_size @ np.abs(multipliers)
     total.constant, total.constant_size = total.constant + rated, total.constant_size + rated
@@ -206,11 +225,11 @@ def _completed(model: BranchFlow, box: Interval, w: Interval, slope: Floats, giv
         least, most = np.minimum(part.lo / w.lo, part.lo / w.hi), np.maximum(part.hi / w.lo, part.hi / w.hi)
         return np.fmax(least, np.fmin(most, gain / (2 * cone)))
 
-    own = [cone, touch(box[at.p], slope[at.p]), touch(box[at.q], slope[at.q]), low, np.zeros_like(low)]
+    chosen = [cone, touch(box[at.p], slope[at.p]), touch(box[at.q], slope[at.q]), low, np.zeros_like(low)]
     if not len(given):
-        return LineWeights(*own)
+        return LineWeights(*chosen)
     given = given.reshape(5, *cone.shape)
-    cone, a, b, low, high = np.where(given.any(axis=0), given, own)
+    cone, a, b, low, high = np.where(given.any(axis=0), given, chosen)
     return LineWeights(np.maximum(cone, 0), a, b, np.maximum(low, 0), np.maximum(high, 0))
 
 

@@ -1,7 +1,7 @@
 """The power flow of any feeder as a fixed point, ``y = terms(A y + B given)`` (docs/safe-tables.md).
 
-``given`` is the control, the slack's squared voltage and the demand. ``y`` holds what is not linear in the
-branch-flow equations, so that all else follows from the two by a linear map:
+``given`` is the control's powers, the slack's squared voltage and the demand. ``y`` holds what is not linear
+in the branch-flow equations, so that all else follows from the two by a linear map:
 
     y                                       its arguments
     ell = (p^2 + q^2) / w of each line      p, q, w
@@ -20,7 +20,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from relaxopf.model.arrays import Floats, Ints, Matrix
+from relaxopf.model.arrays import Floats, Ints, Matrix, slices
 from relaxopf.model.branchflow import BranchFlow, branch_flow
 from relaxopf.model.lines import loops_of
 from relaxopf.model.problem import Feeder
@@ -39,7 +39,7 @@ class FixedPoint:
     """The *outputs* are the arguments of ``y``, then the *meters* that the limits read:
     ``v`` but for the slack's, ``p0``, ``q0``, and ``p``, ``q`` and ``v`` of each rating in the network."""
 
-    parts: tuple[slice, ...]  # p, q, w, v, a and c among the arguments
+    parts: list[slice]  # p, q, w, v, a and c among the arguments
     feeds: Ints  # for each argument, the entry of y that depends on it
     per_w0: Floats  # of each line on a loop
     arguments_by_y: Product
@@ -80,9 +80,9 @@ class FixedPoint:
         return stack(*of_lines, by_angle - exactly(self.per_w0), -(by_angle * tangent))
 
 
-def network_discs(feeder: Feeder) -> slice:
+def network_ratings(feeder: Feeder) -> slice:
     """The ratings but for the stations' own, which come last."""
-    return slice(len(branch_flow(feeder).discs.power) - len(feeder.controls.with_rating))
+    return slice(len(branch_flow(feeder).ratings.power) - len(feeder.controls.with_rating))
 
 
 @lru_cache(maxsize=4)
@@ -97,15 +97,17 @@ def fixed_point_of(feeder: Feeder) -> FixedPoint | None:
     r, reactance = (sparse.diags_array(part, format="csr")[looped] for part in (lines.z.real, lines.z.imag))
     a, c = reactance @ x[at.p] - r @ x[at.q], model.w[looped] + r @ x[at.p] + reactance @ x[at.q]
     arguments = [x[at.p], x[at.q], model.w, x[at.v][shunts], a, c]
-    discs = [matrix[network_discs(feeder)] for matrix in (model.discs.p, model.discs.q, model.discs.v)]
+    ratings = [
+        matrix[network_ratings(feeder)] for matrix in (model.ratings.p, model.ratings.q, model.ratings.v)
+    ]
     outputs = rounded_matrix(
-        sparse.vstack([*arguments, x[at.v][others], x[[at.p0, at.q0]], *discs]), 4 * at.size
+        sparse.vstack([*arguments, x[at.v][others], x[[at.p0, at.q0]], *ratings]), 4 * at.size
     )
 
     # The inputs are y and then what is given. Some of them are entries of x as they stand.
-    sizes = [len(lines.z), len(shunts), len(looped), feeder.controls.axes, 1, 2 * n]
+    sizes = [len(lines.z), len(shunts), len(looped), feeder.controls.powers, 1, 2 * n]
     inputs = sparse.eye_array(sum(sizes), format="csr")
-    ell, v, angles, u, v0, demand = (inputs[part] for part in _slices(sizes))
+    ell, v, angles, u, v0, demand = (inputs[part] for part in slices(sizes))
     known = x[at.ell].T @ ell + x[at.v][shunts].T @ v + x[at.u].T @ u + x[[at.v0]].T @ v0
     if model.radial:
         flows, voltages = _along_the_tree(feeder, known, demand)
@@ -120,7 +122,7 @@ def fixed_point_of(feeder: Feeder) -> FixedPoint | None:
             return None
         second, first = outputs, whole
 
-    parts, y_parts = _slices([matrix.shape[0] for matrix in arguments]), _slices(sizes[:3])
+    parts, y_parts = slices([matrix.shape[0] for matrix in arguments]), slices(sizes[:3])
     feeds = np.concatenate([np.arange(y_parts[i].start, y_parts[i].stop) for i in (0, 0, 0, 1, 2, 2)])
     y, given = slice(sum(sizes[:3])), slice(sum(sizes[:3]), None)
     blocks = (slice(len(feeds)), y), (slice(len(feeds), None), y), (slice(None), given)
@@ -167,8 +169,3 @@ def _shifts(feeder: Feeder, v0: Matrix) -> IntervalMatrix:
     total -= 2 * np.pi * np.round(total / (2 * np.pi))
     error = abs(signs) @ (shift != 0) * 2 * np.pi * rounding_bound(len(shift))
     return IntervalMatrix(sparse.csr_array(total[:, None]) @ v0, sparse.csr_array(error[:, None]) @ v0)
-
-
-def _slices(sizes: list[int]) -> tuple[slice, ...]:
-    ends = np.cumsum(sizes).tolist()
-    return tuple(slice(end - size, end) for size, end in zip(sizes, ends, strict=True))

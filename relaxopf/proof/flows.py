@@ -1,4 +1,4 @@
-"""Boxes below cuts on flows: a cut on one line narrows its neighbours too (docs/certificates.md, "Boxes")."""
+"""Boxes below splits on flows: one line's range tightens its neighbours' (docs/certificates.md, "Boxes")."""
 
 from __future__ import annotations
 
@@ -13,7 +13,8 @@ from relaxopf.model.branchflow import branch_flow, right_side
 from relaxopf.model.problem import Feeder, Problem
 from relaxopf.proof.intervals import Interval
 from relaxopf.proof.linear import IntervalMatrix, linear_map
-from relaxopf.proof.sweep import Region, demand_flows, first_box, sweep, tightened
+from relaxopf.proof.sweep import demand_flows, first_box, sweep, tightened
+from relaxopf.proof.trees import Region
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,21 +41,21 @@ def phasor_box(feeder: Feeder, demand_pu: Complexes, box: Interval) -> Interval:
     flow = voltage[lines.down].scaled(lines.down_turns[:, None]) * current.conj()
     image = box.copy()
     image[at.p], image[at.q] = flow.part(np.real), flow.part(np.imag)
-    image[at.v], image[at.ell] = ((own * own.conj()).part(np.real) for own in (voltage, current))
+    image[at.v], image[at.ell] = ((z * z.conj()).part(np.real) for z in (voltage, current))
     return box.meet(image)
 
 
 def _given(feeder: Feeder, demand_pu: Complexes, control: Interval, tap: Interval) -> Phasors:
-    """The power that each bus injects, and the slack's voltage. Slopes: each axis, then the tap."""
+    """The power that each bus injects, and the slack's voltage. Slopes: each power, then the tap."""
     controls, shape = feeder.controls, (feeder.network.size, len(tap.lo))
-    centre, slopes = np.zeros(shape, complex) - demand_pu, np.zeros((controls.axes + 1, *shape), complex)
+    centre, slopes = np.zeros(shape, complex) - demand_pu, np.zeros((controls.powers + 1, *shape), complex)
     size: Floats = np.abs(centre)
     unit = controls.unit[:, None]
     np.add.at(centre, controls.bus, unit * (control.lo + control.hi) / 2)
     np.add.at(size, controls.bus, control.magnitude)
-    slopes[np.arange(controls.axes), controls.bus] = unit * (control.hi - control.lo) / 2
+    slopes[np.arange(controls.powers), controls.bus] = unit * (control.hi - control.lo) / 2
 
     slopes[:, feeder.slack] = 0
     centre[feeder.slack], size[feeder.slack] = (tap.lo + tap.hi) / 2, tap.magnitude
     slopes[-1, feeder.slack] = (tap.hi - tap.lo) / 2
-    return Phasors(centre, rounding_bound(controls.axes) * size + 1e-300, slopes)
+    return Phasors(centre, rounding_bound(controls.powers) * size + 1e-300, slopes)

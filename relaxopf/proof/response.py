@@ -32,7 +32,7 @@ def response_of(feeder: Feeder) -> tuple[IntervalMatrix, IntervalMatrix] | None:
     laws, sizes = _laws(feeder)
     error = sizes * rounding_bound(2 * int((sizes != 0).sum(axis=0).max()))
     inverse = verified_inverse(IntervalMatrix(laws, error), buses)
-    return inverse and (inverse[:buses], inverse[buses:])
+    return None if inverse is None else (inverse[:buses], inverse[buses:])
 
 
 def _laws(feeder: Feeder) -> tuple[Matrix, Matrix]:

@@ -53,7 +53,7 @@ def examine(problem: Problem, boxes: Boxes, deadline: Deadline = NEVER) -> tuple
 
     One that is not finished by the deadline does not hold.
     """
-    count, stations = len(boxes.tap), problem.feeder.controls.stations
+    count, stations = len(boxes.lo), problem.feeder.controls.stations
     widest = (boxes.hi - boxes.lo)[:, :stations].argmax(axis=1)
     outcome, none = Outcome(np.zeros(count, bool), np.ones(count, int), widest), np.zeros(0, int)
     found = [Suspects(none, none, boxes.lo[:0], np.zeros(0), np.zeros(0), none)]

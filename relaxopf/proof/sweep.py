@@ -1,7 +1,8 @@
-"""Bounds on every variable over a box of controls and taps (docs/certificates.md, "Boxes").
+"""Bounds on every variable over a region of controls (docs/certificates.md, "Boxes").
 
-Arrays hold one column a box. A backward-forward sweep in interval arithmetic tightens the bounds. On a
-meshed feeder it runs along a spanning tree, once ``phasor_box`` has bounded the flows that close loops.
+Arrays hold one column a box. This is feasibility-based bound tightening (FBBT), by backward-forward sweeps in
+interval arithmetic. On a meshed feeder they run along a spanning tree, once ``phasor_box`` has bounded the
+flows that close loops.
 """
 
 from __future__ import annotations
@@ -12,25 +13,16 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from relaxopf.model.arrays import Bools, Floats, Ints, Matrix
+from relaxopf.model.arrays import Bools, Floats, Matrix
 from relaxopf.model.branchflow import BranchFlow, branch_flow
 from relaxopf.model.problem import Feeder, Problem
 from relaxopf.proof.intervals import Interval, outward, rounded, rounding_bound, squared_norm
 from relaxopf.proof.linear import IntervalMatrix, linear_map
 from relaxopf.proof.meshed import phasor_box
+from relaxopf.proof.trees import Region
 
 SWEEPS, FEW_SWEEPS = 10, 3
 """Part of the certificate format: with fewer, stored proofs would fail. A meshed feeder takes the few."""
-
-
-@dataclass(frozen=True, eq=False)
-class Region:
-    """Boxes of controls, one line each: each axis from ``lo`` to ``hi``, and a range of taps."""
-
-    lo: Floats
-    hi: Floats
-    first_tap: Ints
-    last_tap: Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +36,9 @@ class Maps:
     backward: IntervalMatrix  # (v, ell, u) -> the rest of (p, q, p0, q0)
     forward: IntervalMatrix  # x -> v, from v0, p, q and ell
     w: IntervalMatrix  # v -> w
-    disc_p: IntervalMatrix
-    disc_q: IntervalMatrix
-    disc_v: IntervalMatrix
+    rating_p: IntervalMatrix
+    rating_q: IntervalMatrix
+    rating_v: IntervalMatrix
 
 
 @lru_cache(maxsize=8)
@@ -78,17 +70,18 @@ def maps_of(feeder: Feeder) -> Maps:
     refer = sparse.diags_array(1 / (lines.down_scale * no_load[lines.down])[: n - 1])
     from_slack = sparse.csr_array((np.ones(n), (np.arange(n), np.full(n, at.v0))), (n, at.size))
     forward = sparse.diags_array(no_load) @ (from_slack + below.T @ refer @ drops)
-    rest = (demand, backward, forward, model.w[:, at.v], model.discs.p, model.discs.q, model.discs.v)
+    rest = (demand, backward, forward, model.w[:, at.v], model.ratings.p, model.ratings.q, model.ratings.v)
     return Maps(below.tocsr(), no_load, closing, *map(linear_map, rest))
 
 
 def controls_box(feeder: Feeder, region: Region) -> Interval:
     """What the limits and the controls alone say of ``x``."""
-    model, base, count = branch_flow(feeder), feeder.network.base_mva, len(region.first_tap)
+    model, base, count = branch_flow(feeder), feeder.network.base_mva, len(region.lo)
     limits = outward(model.lower[:, None], model.upper[:, None])
     box = Interval(np.repeat(limits.lo, count, axis=1), np.repeat(limits.hi, count, axis=1))
-    box[model.at.u] = outward(region.lo.T / base, region.hi.T / base)
-    box[model.at.v0] = outward(feeder.taps_pu[region.first_tap] ** 2, feeder.taps_pu[region.last_tap] ** 2)
+    controls, ends = feeder.controls, (region.lo, region.hi)
+    box[model.at.u] = outward(*(end.T[: controls.powers] / base for end in ends))
+    box[model.at.v0] = outward(*(controls.slack_voltage_pu(end) ** 2 for end in ends))
     return box
 
 
@@ -155,20 +148,20 @@ def tightened(problem: Problem, box: Interval, *, quick: bool = False) -> tuple[
             box = phasor_box(feeder, problem.demand_columns, box)
         for _ in range(SWEEPS if model.radial and not quick else FEW_SWEEPS):
             box = sweep(feeder, demand, box, shrink=True)
-        overloaded = (disc_excess(feeder, model, box, 0.0).lo > 0).any(axis=0)
+        overloaded = (rating_excess(feeder, model, box, 0.0).lo > 0).any(axis=0)
     return box, np.asarray((box.lo > box.hi).any(axis=0) | overloaded)
 
 
-def disc_sizes(model: BranchFlow, tolerance: float) -> tuple[Interval, Interval]:
+def rating_sizes(model: BranchFlow, tolerance: float) -> tuple[Interval, Interval]:
     """``power^2`` and ``current^2`` of each rating, widened by ``tolerance``."""
     power, current = (
         np.where(size > 0, (size + tolerance) ** 2, 0)[:, None]
-        for size in (model.discs.power, model.discs.current)
+        for size in (model.ratings.power, model.ratings.current)
     )
     return rounded(power), rounded(current)
 
 
-def disc_excess(feeder: Feeder, model: BranchFlow, x: Interval, tolerance: float) -> Interval:
+def rating_excess(feeder: Feeder, model: BranchFlow, x: Interval, tolerance: float) -> Interval:
     """Left side less right side of each rating."""
-    maps, (power, current) = maps_of(feeder), disc_sizes(model, tolerance)
-    return squared_norm(maps.disc_p @ x, maps.disc_q @ x) - (power + current * (maps.disc_v @ x))
+    maps, (power, current) = maps_of(feeder), rating_sizes(model, tolerance)
+    return squared_norm(maps.rating_p @ x, maps.rating_q @ x) - (power + current * (maps.rating_v @ x))

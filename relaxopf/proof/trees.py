@@ -1,4 +1,7 @@
-"""Binary trees, and the regions that they cut (docs/certificates.md, "The tree")."""
+"""Branch-and-bound trees, and the check of their bounds (docs/certificates.md, "The tree").
+
+Nothing here knows what a region's axes mean, or how a leaf is bounded.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,6 @@ import numpy as np
 
 from relaxopf.model.arrays import Bools, Floats, Ints, join, take
 from relaxopf.proof.intervals import Interval
-from relaxopf.proof.sweep import Region
 
 LEAF = -1
 """``axis`` of a leaf that the dual vector ``link`` bounds; in a cell's tree, of every leaf."""
@@ -16,18 +18,26 @@ EMPTY = -2
 """``axis`` of a leaf without a feasible point, in scenario number ``link``; 0 is the row itself."""
 
 MAX_DEPTH = 10_000
-"""Cuts on the way from a root to a leaf."""
+"""Splits on the way from a root to a leaf."""
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Boxes, one line each: each axis from ``lo`` to ``hi``. On an integer axis both are whole numbers."""
+
+    lo: Floats
+    hi: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """An inner node cuts ``axis`` at ``cut``; its children are ``link`` and ``link + 1``.
+    """An inner node splits ``axis`` at ``value``; its children are ``link`` and ``link + 1``.
 
-    The axes are those of a control, then the taps, then the variables of the branch-flow model.
+    The axes are those of the region, then the variables of the model.
     """
 
     axis: Ints
-    cut: Floats
+    value: Floats
     link: Ints
 
 
@@ -45,27 +55,20 @@ def append_nodes(first: Nodes, second: Nodes, duals_before: int = 0, scenarios_b
     return join([first, replace(second, link=second.link + shift)])
 
 
-def split(region: Region, axis: Ints, cut: Floats) -> Region:
-    """The lower part of each region, then the upper part of each. A cut on a variable leaves both whole."""
-    on = axis[:, None] == np.arange(region.lo.shape[1])
-    on_taps = axis == region.lo.shape[1]
-    tap = np.where(on_taps, cut, 0).astype(int)
-    below = replace(
-        region,
-        hi=np.where(on, cut[:, None], region.hi),
-        last_tap=np.where(on_taps, tap, region.last_tap),
-    )
-    above = replace(
-        region,
-        lo=np.where(on, cut[:, None], region.lo),
-        first_tap=np.where(on_taps, tap + 1, region.first_tap),
-    )
-    return join([below, above])
+def split(region: Region, axis: Ints, value: Floats, integer: Bools | bool = False) -> Region:
+    """The lower part of each region, then the upper part of each. A split on a variable leaves both whole.
+
+    On an ``integer`` axis the lower part ends at the last whole number up to ``value``.
+    """
+    on, value = axis[:, None] == np.arange(region.lo.shape[1]), value[:, None]
+    below, above = np.where(integer, np.floor(value), value), np.where(integer, np.floor(value) + 1, value)
+    lo, hi = [region.lo, np.where(on, above, region.lo)], [np.where(on, below, region.hi), region.hi]
+    return Region(np.concatenate(lo), np.concatenate(hi))
 
 
 @dataclass(frozen=True, eq=False)
 class Sides:
-    """Sides of cuts on variables: each says that ``x[variable]`` is at most ``value``, or at least."""
+    """Sides of splits on variables: each says that ``x[variable]`` is at most ``value``, or at least."""
 
     variable: Ints
     value: Floats
@@ -91,15 +94,24 @@ class Leaves:
     tree: Ints
     node: Ints
     region: Region
-    last_side: Ints  # in ``sides``; -1 for a leaf below no cut on a variable
+    last_side: Ints  # in ``sides``; -1 for a leaf below no split on a variable
     sides: Sides
     whole: Bools  # one a tree
 
 
-def walk(nodes: Nodes, roots: Ints, region: Region, variables: int = 0) -> Leaves:
-    """Cut each root's region as its tree says. A missing or reused node, or a stray cut, breaks the tree.
+def tree_bounds(leaves: Leaves, leaf_bounds: Floats) -> Floats:
+    """Each tree's upper bound is that of its worst leaf: ``-inf`` for infeasible, NaN if it is broken."""
+    bounds = np.full(len(leaves.whole), -np.inf)
+    np.maximum.at(bounds, leaves.tree, leaf_bounds)
+    return np.where(leaves.whole, bounds, np.nan)
 
-    Nodes may cut the first ``variables`` entries of ``x``.
+
+def walk(
+    nodes: Nodes, roots: Ints, region: Region, integer: Bools | bool = False, variables: int = 0
+) -> Leaves:
+    """Split each root's region as its tree says. A missing or reused node, or a stray split, breaks the tree.
+
+    Nodes may also split the first ``variables`` entries of ``x``.
     """
     tree, node, side = np.arange(len(roots)), roots, np.full(len(roots), -1)
     whole, visits = np.ones(len(roots), bool), np.zeros(len(nodes.axis) + 1, int)
@@ -112,21 +124,21 @@ def walk(nodes: Nodes, roots: Ints, region: Region, variables: int = 0) -> Leave
         whole[tree[~exists]] = False
         tree, node, side, region = tree[exists], node[exists], side[exists], take(region, exists)
 
-        axis, cut = nodes.axis[node], nodes.cut[node]
+        axis, value = nodes.axis[node], nodes.value[node]
         ends = (axis == LEAF) | (axis == EMPTY)
         found.append((tree[ends], node[ends], side[ends], take(region, ends)))
         if ends.all():
             break
-        variable = axis - (region.lo.shape[1] + 1)
-        on_variable = (variable >= 0) & (variable < variables) & np.isfinite(cut)
-        inner = on_variable | _inside(region, axis, cut)
+        variable = axis - region.lo.shape[1]
+        on_variable = (variable >= 0) & (variable < variables) & np.isfinite(value)
+        inner = on_variable | _inside(region, axis, value, integer)
         whole[tree[~ends & ~inner]] = False
 
         parent, child = np.tile(np.flatnonzero(inner), 2), nodes.link[node[inner]]
-        region = split(take(region, inner), axis[inner], cut[inner])
+        region = split(take(region, inner), axis[inner], value[inner], integer)
         tree, node, side = tree[parent], np.concatenate([child, child + 1]), side[parent]
         if len(new := np.flatnonzero(on_variable[parent])):
-            sides.append(Sides(variable[parent[new]], cut[parent[new]], new < len(child), side[new]))
+            sides.append(Sides(variable[parent[new]], value[parent[new]], new < len(child), side[new]))
             side[new], count = count + np.arange(len(new)), count + len(new)
     else:
         whole[tree] = False
@@ -136,16 +148,14 @@ def walk(nodes: Nodes, roots: Ints, region: Region, variables: int = 0) -> Leave
     )
 
 
-def _inside(region: Region, axis: Ints, cut: Floats) -> Bools:
-    """Whether each cut lies in its region's range of a control's axis or of the taps."""
-    least = np.column_stack([region.lo, region.first_tap])
-    most = np.column_stack([region.hi, region.last_tap - 1])
-    on = axis[:, None] == np.arange(least.shape[1])
-    return np.asarray((on & (least <= cut[:, None]) & (cut[:, None] <= most)).any(axis=1))
+def _inside(region: Region, axis: Ints, value: Floats, integer: Bools | bool) -> Bools:
+    """Whether each split lies in its region's range of that axis, and leaves neither part empty."""
+    on, value = axis[:, None] == np.arange(region.lo.shape[1]), value[:, None]
+    return np.asarray((on & (region.lo <= value) & (value <= region.hi - integer)).any(axis=1))
 
 
 def too_deep(nodes: Nodes) -> bool:
-    """Whether a chain of cuts is longer than ``MAX_DEPTH``. It takes no walk: each step doubles the reach."""
+    """Whether a chain of splits is longer than ``MAX_DEPTH``. Each step doubles the reach."""
     count = len(nodes.axis)
     inner = np.flatnonzero((nodes.axis >= 0) & (nodes.link > np.arange(count)) & (nodes.link < count - 1))
     ancestor, depth = np.arange(count), np.zeros(count, int)

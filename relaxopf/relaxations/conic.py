@@ -14,11 +14,13 @@ import numpy as np
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 from scipy import sparse
 
-from relaxopf.model.arrays import Floats, Matrix
+from relaxopf.model.arrays import Floats, Ints, Matrix, slices
 from relaxopf.model.deadline import NEVER, Deadline
 from relaxopf.proof.cones import ConeProgram, Cones, pack, unpack
 from relaxopf.proof.intervals import Interval
-from relaxopf.relaxations.solver import STOPPED, new_solver, solved
+from relaxopf.relaxations.solver import STOPPED, new_solver, solved, unless_panic
+
+_KINDS = "zero", "nonnegative", "second_order"
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,7 @@ class Conic:
     scale: Floats
     cost_scale: float
     row_scales: dict[str, Floats]  # each cone's rows were divided by this
+    box: Interval  # what the solver is given, in ``z``
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +45,12 @@ class ConicAnswer:
     status: str  # Clarabel's: Solved, AlmostSolved, PrimalInfeasible, InsufficientProgress, STOPPED, ...
     x: Floats
     cost: float
-    dual: Floats  # its weight is 0 where Clarabel found the program infeasible
+    by_block: dict[str, Floats]  # the multipliers
+
+    @property
+    def dual(self) -> Floats:
+        """Its weight is 0 where Clarabel found the program infeasible."""
+        return np.concatenate([[0.0 if "PrimalInfeasible" in self.status else 1.0], *self.by_block.values()])
 
 
 def to_cvxpy(
@@ -71,7 +79,7 @@ def to_cvxpy(
     lo, hi = box.lo / scale, box.hi / scale
     for name in unboxed:
         lo[program.variables[name]], hi[program.variables[name]] = -np.inf, np.inf
-    constraints["box"] = _box(z, lo, hi)
+    constraints["box"] = [holds(z[at], end) for holds, at, end in _ends(Interval(lo, hi)) if len(at)]
 
     cost = cp.sum(_affine(program.cost.matrix @ unscale / cost_scale, z))
     if program.square is not None and program.square.any():
@@ -81,7 +89,7 @@ def to_cvxpy(
     variables: dict[str, cp.Expression] = {
         name: cp.multiply(scale[at], z[at]) for name, at in program.variables.items() if at.stop > at.start
     }
-    return Conic(program, problem, variables, constraints, z, scale, cost_scale, row_scales)
+    return Conic(program, problem, variables, constraints, z, scale, cost_scale, row_scales, Interval(lo, hi))
 
 
 def solve_conic(
@@ -91,44 +99,109 @@ def solve_conic(
     deadline: Deadline = NEVER,
 ) -> ConicAnswer:
     """Solve with Clarabel's ``options``. The dual vector leaves out the ``extra`` constraints."""
-
-    def nothing(status: str) -> ConicAnswer:
-        return ConicAnswer(status, np.zeros(len(conic.scale)), np.nan, np.eye(1, conic.program.dual_size)[0])
-
     problem = conic.problem
     if extra:
         problem = cp.Problem(problem.objective, [*problem.constraints, *extra])
     if deadline.passed:
-        return nothing(STOPPED)
+        return _no_answer(conic, STOPPED)
     data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
     if deadline.passed:
-        return nothing(STOPPED)
+        return _no_answer(conic, STOPPED)
     cones, options = (
         dims_to_solver_cones(data["dims"]),
         {"chordal_decomposition_enable": False, **(options or {})},
     )
     raw = solved(lambda: new_solver(data["c"], data["A"], data["b"], cones, options, data.get("P")), deadline)
     if raw is None:
-        return nothing("Panic")
+        return _no_answer(conic, "Panic")
 
     # CVXPY drops the iterate of a solve that ends badly, though it may prove a bound or infeasibility.
     kept = {name: getattr(raw, name) for name in ("x", "z", "s", "obj_val", "solve_time", "iterations")}
     solution = chain.invert(SimpleNamespace(status="Solved", **kept), inverse)
     problem.unpack(solution)
-    status = str(raw.status)
-    dual = [np.array([0.0 if "PrimalInfeasible" in status else 1.0])]
-    for name, row_scale in conic.row_scales.items():
-        block = conic.program.constraints[name]
-        dual.append(_multipliers(block, conic.constraints[name], conic.cost_scale / row_scale))
+    by_block = {
+        name: _multipliers(
+            conic.program.constraints[name], conic.constraints[name], conic.cost_scale / row_scale
+        )
+        for name, row_scale in conic.row_scales.items()
+    }
     x = np.nan_to_num(np.asarray(conic.z.value)) * conic.scale
-    return ConicAnswer(status, x, float(solution.opt_val) * conic.cost_scale, np.concatenate(dual))
+    return ConicAnswer(str(raw.status), x, float(solution.opt_val) * conic.cost_scale, by_block)
 
 
-def _box(z: cp.Variable, lo: Floats, hi: Floats) -> list[cp.Constraint]:
-    """A range that is a point but for rounding becomes an equation, as it has no interior."""
+class Compiled:
+    """A program with a linear cost and no semidefinite block, as CVXPY hands it to Clarabel, to be solved
+    with other constants. CVXPY's parameters would take longer to apply than Clarabel takes to solve.
+
+    Clarabel takes equations, then inequalities, then cones, each with its entries together.
+    """
+
+    def __init__(self, conic: Conic) -> None:
+        data = conic.problem.get_problem_data(cp.CLARABEL, solver_opts={})[0]
+        self.conic, self.matrix, self.sides, self.cones = (
+            conic,
+            data["A"],
+            data["b"],
+            dims_to_solver_cones(data["dims"]),
+        )
+        self.ends = [at for _, at, _ in _ends(conic.box)]
+        blocks = {name: conic.program.constraints[name] for name in conic.row_scales}
+        parts = [(_KINDS.index(block.kind), name, len(block.rows)) for name, block in blocks.items()]
+        parts += [(min(side, 1), f"box {side}", len(at)) for side, at in enumerate(self.ends)]
+        _, names, sizes = zip(*sorted(parts, key=lambda part: part[0]), strict=True)
+        rows = dict(zip(names, map(np.r_.__getitem__, slices(sizes)), strict=True))
+        self.box_rows = np.concatenate([rows[f"box {side}"] for side in range(3)])
+        self.rows = {name: rows[name].reshape(-1, block.width).T.ravel() for name, block in blocks.items()}
+        self.per_row = {
+            name: (-1 if block.kind == "zero" else 1) / conic.row_scales[name]
+            for name, block in blocks.items()
+        }
+        constants = {name: block.rows.at(0 * conic.scale) for name, block in blocks.items()}
+        if not np.allclose(self._sides(constants, conic.box), self.sides):
+            raise RuntimeError("CVXPY orders a program's rows in a way that relaxopf does not know")
+
+    def solve(
+        self, cost: Floats, constants: Mapping[str, Floats], box: Interval, options: Mapping[str, Any]
+    ) -> ConicAnswer:
+        """With the constant terms of some blocks replaced, and the finite ends of the box."""
+        scale = self.conic.scale
+        size, sides = (
+            np.abs(cost * scale).max() or 1.0,
+            self._sides(constants, Interval(box.lo / scale, box.hi / scale)),
+        )
+        raw = unless_panic(
+            lambda: new_solver(cost * scale / size, self.matrix, sides, self.cones, options).solve()
+        )
+        if raw is None:
+            return _no_answer(self.conic, "Panic")
+        x, z = np.array(raw.x) * scale, np.array(raw.z) * size
+        return ConicAnswer(
+            str(raw.status), x, cost @ x, {name: z[at] * self.per_row[name] for name, at in self.rows.items()}
+        )
+
+    def _sides(self, constants: Mapping[str, Floats], box: Interval) -> Floats:
+        sides, (fixed, floors, ceilings) = self.sides.copy(), self.ends
+        sides[self.box_rows] = np.concatenate([box.lo[fixed], -box.lo[floors], box.hi[ceilings]])
+        for name, values in constants.items():
+            sides[self.rows[name]] = values * self.per_row[name]
+        return sides
+
+
+def _no_answer(conic: Conic, status: str) -> ConicAnswer:
+    return ConicAnswer(
+        status, 0 * conic.scale, np.nan, {name: 0 * rows for name, rows in conic.row_scales.items()}
+    )
+
+
+def _ends(box: Interval) -> list[tuple[Any, Ints, Floats]]:
+    """The relation, the variables and the values of the box's equations, floors and ceilings.
+
+    A range that is a point but for rounding becomes an equation, as it has no interior.
+    """
+    lo, hi = box.lo, box.hi
     fixed = np.isfinite(hi - lo) & (np.abs(hi - lo) <= 1e-12 * np.abs(hi) + 1e-100)
     sides = (eq, lo, fixed), (ge, lo, ~fixed & np.isfinite(lo)), (le, hi, ~fixed & np.isfinite(hi))
-    return [holds(z[np.flatnonzero(at)], end[at]) for holds, end, at in sides if at.any()]
+    return [(holds, np.flatnonzero(at), end[at]) for holds, end, at in sides]
 
 
 def _affine(rows: Matrix, z: cp.Variable) -> cp.Expression:

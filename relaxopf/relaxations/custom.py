@@ -15,6 +15,7 @@ from relaxopf.model.arrays import Floats
 from relaxopf.model.branchflow import branch_flow
 from relaxopf.model.errors import InputError
 from relaxopf.model.problem import Problem
+from relaxopf.proof.bounds import whole_region
 from relaxopf.proof.programs.soc import Scope, scope_of
 from relaxopf.relaxations.conic import Conic
 from relaxopf.relaxations.model import CutError, Model
@@ -73,7 +74,7 @@ def as_model(given: str | CustomModel, problem: Problem, wind_mw: Floats, place:
 
 
 def convex_problem(model: Model, problem: Problem, wind_mw: Floats) -> ConvexProblem:
-    scope = scope_of(problem, wind_mw, *problem.tap_range)
+    scope = scope_of(problem, whole_region(problem, wind_mw[None]))
     conic = model.formulate(scope).in_cvxpy()
     try:
         cuts = [] if model.cuts is None else list(model.cuts(scope, wind_mw, conic))
@@ -87,7 +88,7 @@ def _named(scope: Scope, wind_mw: Floats, conic: Conic, cuts: list[cp.Constraint
     feeder, model = scope.problem.feeder, branch_flow(scope.problem.feeder)
     lines, variables = model.lines, dict(conic.variables)
     variables["w"] = cp.multiply(lines.down_scale, variables["v"][lines.down])
-    constraints = {name: list(own) for name, own in conic.constraints.items()} | (
+    constraints = {name: list(block) for name, block in conic.constraints.items()} | (
         {"cuts": cuts} if cuts else {}
     )
 
@@ -95,7 +96,7 @@ def _named(scope: Scope, wind_mw: Floats, conic: Conic, cuts: list[cp.Constraint
         named = {
             name: ends[at].copy() for name, at in conic.program.variables.items() if at.stop <= len(ends)
         }
-        return {name: own for name, own in named.items() if len(own)} | {"w": model.w @ ends}
+        return {name: part for name, part in named.items() if len(part)} | {"w": model.w @ ends}
 
     earned = cp.Maximize(-conic.cost_scale * conic.problem.objective.expr)
     return ConvexProblem(
@@ -122,6 +123,6 @@ def _cuts(custom: CustomModel, scope: Scope, wind_mw: Floats, conic: Conic) -> l
             raise CutError(f"its cuts gave a {type(cut).__name__}, which is no CVXPY constraint")
         if not cut.is_dcp() or cp.Problem(cp.Minimize(0), [cut]).is_mixed_integer():
             raise CutError("one of its cuts is not convex by CVXPY's rules")
-    if cuts and not any(own is conic.z for cut in cuts for own in cut.variables()):
+    if cuts and not any(used is conic.z for cut in cuts for used in cut.variables()):
         raise CutError("its cuts use none of the variables that they were given")
     return cuts

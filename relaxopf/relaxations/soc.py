@@ -1,27 +1,30 @@
 """The second-order cone relaxation (docs/relaxations.md, "soc").
 
-``MODEL`` is the form with named parts. The exact methods ask for it so often that ``relax`` has a second
-form, which CVXPY compiles once a feeder and Clarabel solves for each row.
+The exact methods solve it so often that ``relax`` has CVXPY compile the program once a feeder. Its dual
+vectors take the form of a certificate's, in which each bounds every tap of every row.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import lru_cache, partial
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
-import clarabel
-import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
-from relaxopf.model.arrays import Floats, Ints
+from relaxopf.model.arrays import Floats
 from relaxopf.model.branchflow import branch_flow, objective, right_side
 from relaxopf.model.deadline import NEVER, Deadline
 from relaxopf.model.problem import Feeder, Problem
+from relaxopf.proof.bounds import whole_region
+from relaxopf.proof.duality import rating_weights, upper_bound
+from relaxopf.proof.intervals import Interval
 from relaxopf.proof.programs.soc import Scope, soc_program, typical_sizes
+from relaxopf.proof.sweep import controls_box, first_box, rating_excess, swept_box
+from relaxopf.proof.trees import Leaves, Region, tree_bounds
+from relaxopf.relaxations.conic import Compiled, ConicAnswer
 from relaxopf.relaxations.model import Formulation, Model
-from relaxopf.relaxations.solver import new_solver, unless_panic
+from relaxopf.relaxations.taps import TIE, Optimum, TapSearch, optimum
 
 # Tried in turn. Clarabel's default regularisation is as large as a short line's squared impedance.
 CLARABEL_OPTIONS: list[dict[str, float]] = [
@@ -39,46 +42,71 @@ MODEL = Model("soc", _formulate)
 
 
 @dataclass(frozen=True, eq=False)
-class Relaxed:
-    """An optimum of the relaxation. ``objective`` is Clarabel's word; ``dual`` is what proves a bound."""
-
-    x: Floats
-    objective: float
-    dual: Floats
-
-
-@dataclass(frozen=True, eq=False)
 class OverTaps:
-    """The relaxation over the discrete taps. Its value is concave in ``v0``, so two taps decide it."""
+    problem: Problem
+    best: Optimum | None  # None: no tap is feasible, or Clarabel failed
+    leaves: Leaves  # ranges of taps that cover them all
+    duals: list[Floats]  # of this search's solves,
+    inherited: Sequence[Floats]  # and of other rows'
 
-    best: Relaxed | None  # None: no tap is feasible, or Clarabel failed
-    tap: int
-    below: int  # the last tap at or below the continuous optimum
-    duals: list[Floats]
+    def bound(self, *, swept: bool = False) -> float:
+        """Proved. Clarabel's objective is no bound: it can lie a little low."""
+        problem, region, duals = self.problem, self.leaves.region, [*self.inherited, *self.duals]
+        bounds = _lowest_bound(problem, first_box(problem, region), duals)
+        if swept:
+            box, empty = swept_box(problem, region)
+            bounds = np.where(empty, -np.inf, np.minimum(bounds, _lowest_bound(problem, box, duals)))
+        return float(tree_bounds(self.leaves, bounds)[0])
 
 
-def relax(problem: Problem, wind_mw: Floats, first_tap: int, last_tap: int) -> Relaxed | None:
-    """Solve with the slack voltage free between two taps."""
-    return _compiled(problem.feeder).solve(problem, wind_mw, first_tap, last_tap)
+def relax_over_taps(
+    problem: Problem,
+    wind_mw: Floats,
+    deadline: Deadline = NEVER,
+    tie: float = TIE,
+    guess: int | None = None,
+    inherited: Sequence[Floats] = (),
+) -> OverTaps:
+    """With a good ``guess`` of the tap and the vectors of similar rows, one solve is often enough."""
+    duals: list[Floats] = []
+
+    def solve(region: Region) -> Optimum:
+        found, dual = relax(problem, region)
+        duals.extend([] if dual is None else [dual])
+        return found
+
+    def known_bound(region: Region) -> float:
+        return float(_lowest_bound(problem, first_box(problem, region), [*inherited, *duals])[0])
+
+    search = TapSearch(problem, wind_mw, solve, deadline, tie, known_bound)
+    leaves = search.run(guess)
+    return OverTaps(problem, search.best, leaves, duals, inherited)
 
 
-def relax_over_taps(problem: Problem, wind_mw: Floats, deadline: Deadline = NEVER) -> OverTaps:
-    """Raises ``OutOfTime`` in place of starting a cone solve after the deadline."""
+def relax(problem: Problem, region: Region) -> tuple[Optimum, Floats | None]:
+    """The optimum on a region of one line, with the slack's voltage free between its taps; and its vector."""
+    feeder, model = problem.feeder, branch_flow(problem.feeder)
+    earned, demand, buses = objective(model, problem), right_side(model, problem), feeder.network.size
+    constants = {"active_balance": -demand[:buses], "reactive_balance": -demand[buses : 2 * buses]}
+    given = -earned, constants, _imposed(feeder, region)
 
-    def solve(first: int, last: int) -> Relaxed | None:
-        deadline.check()
-        return relax(problem, wind_mw, first, last)
+    answer: ConicAnswer | None = None
+    ratings = len(model.ratings.power)
+    if 16 * ratings > len(_compiled(feeder, rated=True).sides):  # so many seldom bind, and double the time
+        answer = _compiled(feeder, rated=False).solve(*given, CLARABEL_OPTIONS[0])
+        point = Interval(answer.x[:, None], answer.x[:, None])
+        if answer.status != "Solved" or (rating_excess(feeder, model, point, 0.0).lo > 0).any():
+            answer = None
+    answer = answer or _most_accurate(_compiled(feeder, rated=True), *given)
+    if "Solved" not in answer.status:  # infeasible or not, the caller has to prove it
+        return optimum(problem, region, -np.inf, answer.x), None
 
-    squares = problem.feeder.taps_pu**2
-    first, last = problem.tap_range
-    free = solve(first, last)
-    if free is None or first == last:
-        return OverTaps(free, first, first, [] if free is None else [free.dual])
-    v0 = free.x[branch_flow(problem.feeder).at.v0]
-    below = int(np.clip(np.searchsorted(squares, v0) - 1, 0, len(squares) - 2))
-    solved = {tap: found for tap in (below, below + 1) if (found := solve(tap, tap))}
-    tap = max(solved, key=lambda tap: solved[tap].objective, default=0)
-    return OverTaps(solved.get(tap), tap, below, [free.dual, *(found.dual for found in solved.values())])
+    # The program's rows are ``A x - b``, a certificate's ``b - A x``.
+    part = answer.by_block
+    y = -np.concatenate([part["active_balance"], part["reactive_balance"], part["voltage_drop"]])
+    by_rating = rating_weights(model, part.get("ratings", np.zeros(4 * ratings)).reshape(4, -1))
+    dual = np.concatenate([[1.0], y, by_rating, part.get("power_factor", [])])
+    return optimum(problem, region, float(earned @ answer.x), answer.x), dual
 
 
 def invented_current(feeder: Feeder, x: Floats) -> Floats:
@@ -87,100 +115,42 @@ def invented_current(feeder: Feeder, x: Floats) -> Floats:
     return x[model.at.ell] - (x[model.at.p] ** 2 + x[model.at.q] ** 2) / (model.w @ x)
 
 
-@lru_cache(maxsize=4)
-def _compiled(feeder: Feeder) -> _Relaxation:
-    return _Relaxation(feeder)
+def _lowest_bound(problem: Problem, box: Interval, duals: list[Floats]) -> Floats:
+    """Of each box, by any of the vectors."""
+    if not duals:
+        return np.full(box.lo.shape[1], np.inf)
+    count = box.lo.shape[1]
+    each, vectors = np.tile(np.arange(count), len(duals)), np.column_stack(duals).repeat(count, axis=1)
+    return upper_bound(problem, box[:, each], vectors).reshape(-1, count).min(axis=0)
 
 
-class _Relaxation:
-    """Rows differ only in the cost and in some right sides. CVXPY's parameters would take longer to apply
-    than Clarabel takes to solve, and memory in the square of the feeder, so these are set directly."""
+def _imposed(feeder: Feeder, region: Region) -> Interval:
+    """The limits on single variables, without those that the cones imply."""
+    limits, at = controls_box(feeder, region)[:, 0], branch_flow(feeder).at
+    limits.lo[at.ell], limits.hi[[at.p0, at.q0]] = -np.inf, np.inf
+    return limits
 
-    def __init__(self, feeder: Feeder) -> None:
-        model = branch_flow(feeder)
-        self.feeder, self.scale = feeder, typical_sizes(feeder)  # x = scale * z
-        self.row_scale = abs(model.equations @ sparse.diags_array(self.scale)).max(axis=1).toarray().ravel()
-        self.disc_size = model.discs.power + model.discs.current
 
-        # Compiled with zeros and with the numbers 1, 2, ..., the right sides show where CVXPY puts each.
-        sizes = len(self.row_scale), feeder.controls.axes, 2, 4 * len(self.disc_size), model.wedges.shape[0]
-        cuts, numbers = np.cumsum(sizes)[:-1], np.arange(1.0, sum(sizes) + 1)
-        data, marked = (
-            self._program(*np.split(sides, cuts)).get_problem_data(cp.CLARABEL, solver_opts={})[0]
-            for sides in (0 * numbers, numbers)
-        )
-        marks = np.round(marked["b"] - data["b"])
-        self.places: Ints = np.flatnonzero(marks)[np.argsort(np.abs(marks[marks != 0]))]
-        self.signs, self.cuts = np.sign(marks[self.places]), cuts
-        assert len(self.places) == len(numbers) and data["A"].shape[1] == model.at.size
-        self.matrix, self.sides, self.dims = data["A"], data["b"], data["dims"]
-        self.rating_rows = np.split(self.places, cuts)[3].reshape(4, -1)
-        self.unrated = sparse.csc_matrix(self.matrix[: self.rating_rows.min()])
-        assert self.unrated.shape[0] + self.rating_rows.size == len(self.sides)  # their rows come last
+@lru_cache(maxsize=8)
+def _compiled(feeder: Feeder, *, rated: bool) -> Compiled:
+    """For the widest region. Any other differs only in the numbers that ``relax`` gives."""
+    buses = feeder.network.buses
+    problem = Problem(feeder, buses.load_p_mw, buses.load_q_mvar, 1.0, 1.0)
+    limits = _imposed(feeder, whole_region(problem, feeder.rated_mw[None]))
+    program = soc_program(Scope(problem, limits, limits, empty=False))
+    constraints = {name: block for name, block in program.constraints.items() if rated or name != "ratings"}
+    return Compiled(
+        Formulation(replace(program, constraints=constraints), limits, typical_sizes(feeder)).in_cvxpy()
+    )
 
-    def _program(self, demand: Floats, most: Floats, v0: Floats, in_discs: Floats, in_wedges: Floats) -> Any:
-        """The relaxation's constraints. The last two arguments are zero, but for finding their rows."""
-        feeder, model = self.feeder, branch_flow(self.feeder)
-        at, discs, unscale = model.at, model.discs, sparse.diags_array(self.scale)
-        z = cp.Variable(at.size)
-        balance = (sparse.diags_array(1 / self.row_scale) @ model.equations @ unscale) @ z == demand
-        w = (model.w @ unscale) @ z
-        cones = cp.SOC(z[at.ell] + w, cp.vstack([2 * z[at.p], 2 * z[at.q], z[at.ell] - w]), axis=0)
 
-        by_voltage = sparse.diags_array((discs.current > 0) * 1.0) @ discs.v @ unscale
-        room, shift = (discs.power > 0) * 1.0 + by_voltage @ z, in_discs.reshape(4, -1)
-        flows = [(sparse.diags_array(1 / self.disc_size) @ part @ unscale) @ z for part in (discs.p, discs.q)]
-        ratings = cp.SOC((room + 1) / 2 + shift[0], cp.vstack([*flows, (room - 1) / 2]) + shift[1:], axis=0)
-
-        others = np.delete(np.arange(at.v.start, at.v.stop), feeder.slack)
-        floors = np.concatenate([[at.p0, at.q0], others, np.arange(at.u.start, at.u.stop)])
-        bounds = [
-            z[floors] >= model.lower[floors] / self.scale[floors],
-            z[others] <= model.upper[others],
-            z[at.u] <= most,
-            z[at.v0] >= v0[0],
-            z[at.v0] <= v0[1],
-        ]
-        wedges = [(model.wedges @ unscale) @ z <= in_wedges] if len(in_wedges) else []
-        return cp.Problem(cp.Minimize(cp.sum(z)), [balance, cones, ratings, *bounds, *wedges])
-
-    def solve(self, problem: Problem, wind_mw: Floats, first_tap: int, last_tap: int) -> Relaxed | None:
-        feeder, model = problem.feeder, branch_flow(problem.feeder)
-        cost = objective(model, problem)
-        money = np.abs(cost * self.scale).max() or 1.0
-        most = feeder.controls.box(wind_mw[None])[1][0] / feeder.network.base_mva / self.scale[model.at.u]
-        given = np.concatenate(
-            [right_side(model, problem) / self.row_scale, most, feeder.taps_pu[[first_tap, last_tap]] ** 2]
-        )
-        sides = self.sides.copy()
-        sides[self.places[: len(given)]] += self.signs[: len(given)] * given
-        answer = self._optimum(-cost * self.scale / money, sides)
-        if answer is None:
-            return None
-        x, multipliers = np.array(answer.x) * self.scale, np.pad(answer.z, (0, len(sides) - len(answer.z)))
-        y, _, _, in_discs, mu = np.split(multipliers[self.places] * self.signs, self.cuts)
-        apex, by_p, by_q, last = in_discs.reshape(4, -1) / self.disc_size
-        dual = np.concatenate([y / self.row_scale, (apex + last) / (2 * self.disc_size), -by_p, -by_q, mu])
-        return Relaxed(x, float(cost @ x), np.concatenate([[1.0], money * dual]))
-
-    def _optimum(self, cost: Floats, sides: Floats) -> Any:
-        """An inaccurate answer is the last resort: it is still a start, and its bound is checked."""
-        if self.rating_rows.size > len(sides) / 4:  # many ratings seldom bind, and would double the time
-            answer = unless_panic(partial(self._run, self.unrated, cost, sides, CLARABEL_OPTIONS[0]))
-            if answer is not None and str(answer.status) == "Solved":
-                room = (sides - self.matrix @ answer.x)[self.rating_rows]
-                if (np.linalg.norm(room[1:], axis=0) <= room[0]).all():
-                    return answer
-        inaccurate = None
-        for options in CLARABEL_OPTIONS:
-            answer = unless_panic(partial(self._run, self.matrix, cost, sides, options))
-            status = "" if answer is None else str(answer.status)
-            if status in ("Solved", "PrimalInfeasible"):
-                return answer if status == "Solved" else None
-            inaccurate = answer if status == "AlmostSolved" else inaccurate
-        return inaccurate
-
-    def _run(self, matrix: Any, cost: Floats, sides: Floats, options: dict[str, float]) -> Any:
-        cones = [clarabel.ZeroConeT(self.dims.zero), clarabel.NonnegativeConeT(self.dims.nonneg)]
-        cones += [clarabel.SecondOrderConeT(4)] * ((matrix.shape[0] - self.dims.zero - self.dims.nonneg) // 4)
-        return new_solver(cost, matrix, sides[: matrix.shape[0]], cones, options).solve()
+def _most_accurate(
+    compiled: Compiled, cost: Floats, constants: dict[str, Floats], box: Interval
+) -> ConicAnswer:
+    """An inaccurate answer is the last resort: it is still a start, and its bound is checked."""
+    answers = []
+    for options in CLARABEL_OPTIONS:
+        answers.append(compiled.solve(cost, constants, box, options))
+        if answers[-1].status in ("Solved", "PrimalInfeasible"):
+            return answers[-1]
+    return next((answer for answer in answers[::-1] if answer.status == "AlmostSolved"), answers[-1])

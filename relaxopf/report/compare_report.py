@@ -108,7 +108,7 @@ def _maps(exact: Table, relaxed: Table, lines: Columns) -> Chart:
     ]
     controls, apart = exact.problem.feeder.controls, (relaxed.control - exact.control).round(4)
     if len(controls.q_station):
-        quantities.append(Quantity("Extra reactive power", "Mvar", apart[:, controls.stations :].sum(axis=1)))
+        quantities.append(Quantity("Extra reactive power", "Mvar", apart[:, controls.reactive].sum(axis=1)))
     if controls.firm.any():
         quantities.append(
             Quantity("Extra firm output", "MW", apart[:, np.flatnonzero(controls.firm)].sum(axis=1))

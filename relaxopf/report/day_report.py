@@ -18,12 +18,12 @@ from relaxopf.report.feeder_figures import feeder_figure
 from relaxopf.report.traces import Traces, read_traces, worst_violations
 from relaxopf.results.files import Sheet, read_csv_columns, reading
 from relaxopf.results.store import read_feeder
+from relaxopf.results.table import control_names, stored_control
 from relaxopf.results.taps import tap_wears
 from relaxopf.validation.day.folder import horizon_folder
 from relaxopf.validation.day.inputs import actual_load_mva, read_horizon
 from relaxopf.validation.day.policies import POLICIES, needs_table
 from relaxopf.validation.day.result import DayResult, read_day
-from relaxopf.validation.day.samples import control_names
 
 _STEPS = 360
 _SIDE_BY_SIDE = 5  # policies in one figure
@@ -118,10 +118,13 @@ def _feeder(day: DayResult, feeder: Feeder, traces: Traces) -> Chart:
     index, sample = int(line["horizon"]) - 1, int(line["sample"]) - 1
     folder = horizon_folder(day.folder, index)
     horizon = read_horizon(folder, feeder, index, Sheet(read_csv_columns(folder / "samples.csv")))
-    control, loads = np.array([[line[name] for name in control_names(feeder)]]), actual_load_mva(horizon)
+    control, loads = (
+        stored_control(feeder, np.array([[line[name] for name in control_names(feeder)]])),
+        actual_load_mva(horizon),
+    )
     with reading(day.folder / "samples.csv"):
         loads = None if loads is None else loads[[sample]]
-    state = operate(horizon.problem, control, np.array([line["slack_voltage_pu"]]), load_mva=loads)
+    state = operate(horizon.problem.with_loads(loads), control)
     caption = f"The feeder under the {policy} policy, when its voltages are at their most extreme:"
     caption += f" horizon {index + 1}, sample {sample + 1}."
     return Chart("feeder", caption, feeder_figure(feeder, np.abs(state.voltage_pu[0])))

@@ -84,7 +84,7 @@ def row_voltages(table: Table, row: int) -> Floats:
     rows = table.rows
     if not rows.has_control[row]:
         return np.full(table.problem.feeder.network.size, np.nan)
-    state = operate(table.problem, table.control[[row]], rows.slack_voltage_pu[[row]])
+    state = operate(table.problem, table.control[[row]])
     return np.abs(state.voltage_pu[0])
 
 
@@ -139,7 +139,7 @@ def _replay(table: Table) -> _Replay:
     with_control, injection = np.flatnonzero(rows.has_control), table.control
     for start in range(0, len(with_control), _BATCH_ROWS):
         batch = with_control[start : start + _BATCH_ROWS]
-        state = operate(table.problem, injection[batch], rows.slack_voltage_pu[batch])
+        state = operate(table.problem, injection[batch])
         magnitude = np.abs(state.voltage_pu)
         lowest, highest = np.fmin.reduce([lowest, *magnitude]), np.fmax.reduce([highest, *magnitude])
         breaking += int((state.worst_pu > NOISE_PU).sum())
@@ -156,7 +156,9 @@ def _voltages(table: Table, replay: _Replay) -> list[Block]:
             extremes = replay.lowest_pu, replay.highest_pu
     else:
         tap = feeder.taps_pu[[np.abs(feeder.taps_pu - feeder.network.slacks.v_pu[0]).argmin()]]
-        voltage = np.abs(operate(table.problem, np.zeros((1, feeder.controls.axes)), tap).voltage_pu[0])
+        voltage = np.abs(
+            operate(table.problem, np.zeros((1, feeder.controls.axes)), slack_voltage_pu=tap).voltage_pu[0]
+        )
         when, label = f"with no wind and the slack at {tap[0]:g} pu, since no row has a control", "no wind"
     if not np.isfinite(voltage).any():
         return [Chart("feeder", f"The feeder. It has no power flow {when}.", feeder_figure(feeder, voltage))]

@@ -18,8 +18,8 @@ from relaxopf.model.errors import InputError
 from relaxopf.model.problem import Feeder
 from relaxopf.report.feeder_figures import voltage_limits
 from relaxopf.results.readings import is_missing, measured_names
+from relaxopf.results.table import control_names
 from relaxopf.validation.day.result import DayResult
-from relaxopf.validation.day.samples import control_names
 
 _CHUNK_LINES = 5_000
 _PANELS = 4  # of stations or groups; with more, only their total wind is drawn
@@ -112,7 +112,7 @@ def _sums(feeder: Feeder) -> dict[str, list[str]]:
         "total_measured": [f"measured_{name}_mw" for name in measured_names(feeder)],
         "total_injected": [axes[i] for i in np.flatnonzero(~controls.firm)],
         "total_firm": [axes[i] for i in np.flatnonzero(controls.firm)],
-        "total_q": axes[len(names) :],
+        "total_q": axes[controls.reactive],
     }
     for panel, stations in enumerate(wind_panels(feeder).values()):
         sums |= {

@@ -12,11 +12,8 @@ from relaxopf.model.errors import InputError
 from relaxopf.proof.archive import archive_bytes, read_archive
 from relaxopf.proof.programs.bound import PROGRAMS, RowDuals, TapDual
 from relaxopf.results.files import RESTORE, read_bytes
-from relaxopf.results.status import Proof
 
 DUALS = "duals.npz"
-NOT_CHECKED = Proof.NOT_CHECKED.value
-"""The ``proof`` of a bound that rests on a user's cuts."""
 
 _VERSION = 1
 

@@ -21,8 +21,8 @@ from pathlib import Path
 
 from relaxopf.model.errors import InputError
 from relaxopf.results.files import SCRATCH, scratch_path, write_atomically
+from relaxopf.results.legacy_files import predates_ledgers, recognised_files
 from relaxopf.results.readings import in_brief
-from relaxopf.results.unlisted import predates_ledgers, recognised_files
 
 LEDGER = ".relaxopf-written"
 JOURNAL = "journal.jsonl"

@@ -107,8 +107,8 @@ class LookupTable:
 
     def fallback(self, wind_mw: Floats) -> tuple[Floats, Floats]:
         """Caps and slack voltages for winds (cases x stations) that have no control of their own."""
-        control, voltage = borrowed(self.table, wind_mw)
-        return control[:, : len(self.stations)], voltage
+        control = borrowed(self.table, wind_mw)
+        return control[:, : len(self.stations)], self.table.problem.feeder.controls.slack_voltage_pu(control)
 
 
 def row_controls(table: Table, row: Ints, measured_mw: Floats, policy: str) -> Controls:
@@ -116,17 +116,14 @@ def row_controls(table: Table, row: Ints, measured_mw: Floats, policy: str) -> C
     feeder, rows, safety = table.problem.feeder, table.rows, table.safety
     controls = feeder.controls
     wind = taken_wind(feeder, measured_mw, np.where(controls.firm, rows.wind_mw[0], feeder.rated_mw))
-    control, voltage, empty = table.control[row], rows.slack_voltage_pu[row], ~rows.has_control[row]
+    control, empty = table.control[row], ~rows.has_control[row]
     capped = np.zeros(len(row), bool)
     if safety is not None and safety.caps is not None:  # a cell that no factor serves may have a cap
-        capped = empty & np.isfinite(safety.caps.slack_voltage_pu[row])
-        control[capped], voltage[capped] = (
-            safety.caps.control[row[capped]],
-            safety.caps.slack_voltage_pu[row[capped]],
-        )
+        capped = empty & np.isfinite(safety.caps.control[row, controls.tap])
+        control[capped] = safety.caps.control[row[capped]]
     if (lacking := empty & ~capped).any():
-        control[lacking], voltage[lacking] = borrowed(table, wind[lacking])
-    cap, cap_q = control[:, : controls.stations], control[:, controls.stations :]
+        control[lacking] = borrowed(table, wind[lacking])
+    cap, cap_q = control[:, : controls.stations], control[:, controls.reactive]
 
     # A factor on more wind than the row was solved for would inject more than the row allows.
     limited = (wind > feeder.rated_mw) | empty[:, None] | (policy == "cap")
@@ -139,19 +136,19 @@ def row_controls(table: Table, row: Ints, measured_mw: Floats, policy: str) -> C
     if safety is not None:
         not_safe = ~no_control & (getattr(safety, policy).verdict[row] != CellVerdict.SAFE)
     flags = np.column_stack([reading_flags(feeder, measured_mw), no_control, not_safe])
-    q_mvar = controls.at_wind("factor", control, beta, wind, wind)[:, controls.stations :]
-    return Controls(row + 1, beta, cap, voltage, flags, q_mvar, cap_q)
+    q_mvar = controls.at_wind("factor", control, beta, wind, wind)[:, controls.reactive]
+    return Controls(row + 1, beta, cap, controls.slack_voltage_pu(control), flags, q_mvar, cap_q)
 
 
 def applied(controls: ControlSpace, chosen: Controls, policy: str, wind_mw: Floats) -> Floats:
     """Measurements x axes: what the stations do with these commands at the wind that really blows."""
-    control = np.hstack([chosen.cap_mw, chosen.cap_q_mvar])
+    control = controls.compose(np.hstack([chosen.cap_mw, chosen.cap_q_mvar]), chosen.slack_voltage_pu)
     beta = chosen.beta if policy == "factor" else np.ones(chosen.beta.shape)
     return controls.at_wind(policy, control, beta, chosen.cap_mw, wind_mw)
 
 
-def borrowed(table: Table, wind_mw: Floats) -> tuple[Floats, Floats]:
-    """Controls, to be used as caps, and slack voltages for winds that have none of their own.
+def borrowed(table: Table, wind_mw: Floats) -> Floats:
+    """Controls, to be used as caps, for winds that have none of their own.
 
     They come from the row whose injections the wind falls least short of, and among equals from
     the one that earns most. With no shortfall that row's feasible state is reproduced exactly. If
@@ -160,10 +157,7 @@ def borrowed(table: Table, wind_mw: Floats) -> tuple[Floats, Floats]:
     rows, feeder = table.rows, table.problem.feeder
     controls, donors = feeder.controls, np.flatnonzero(rows.has_control)
     if not len(donors):
-        stopped = controls.clip(np.zeros((len(wind_mw), controls.axes)), wind_mw)
-        return stopped, np.full(
-            len(wind_mw), feeder.taps_pu[np.clip(resting_tap(feeder), *table.problem.tap_range)]
-        )
+        return controls.idle(wind_mw, np.clip(resting_tap(feeder), *table.problem.tap_range))
     donors = donors[np.argsort(-rows.objective[donors], kind="stable")]
     control = table.control[donors]
     needed = control[:, : controls.stations]
@@ -175,7 +169,7 @@ def borrowed(table: Table, wind_mw: Floats) -> tuple[Floats, Floats]:
             safe & ~controls.firm, (rows.beta * cell_floors(feeder, table.levels_mw))[donors], needed
         )
     best = [np.argmin(np.maximum(needed - wind, 0).sum(axis=1)) for wind in wind_mw]
-    return control[best], rows.slack_voltage_pu[donors[best]]
+    return control[best]
 
 
 def one_control(feeder: Feeder, chosen: Controls, line: int) -> Control:

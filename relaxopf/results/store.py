@@ -37,7 +37,17 @@ from relaxopf.results.manifest import (
     held_name,
     read_versioned,
 )
-from relaxopf.results.table import CapControls, Cells, Rows, Safety, Settings, Table, blank_rows, cap_columns
+from relaxopf.results.table import (
+    CapControls,
+    Cells,
+    Rows,
+    Safety,
+    Settings,
+    Table,
+    blank_rows,
+    control_names,
+    stored_control,
+)
 
 _SINCE_VERSION_2 = ("scip_bound", "scip_nodes", "contradiction", "checked_bound")
 _FEW_WINDS = 200_000
@@ -66,10 +76,10 @@ def table_files(table: Table) -> dict[str, bytes]:
     }
     files: dict[str, bytes] = {}
     for held in table.held:
-        assert held.problem.held_tap is not None
-        problem.setdefault("held_taps", []).append(int(held.problem.held_tap))
+        assert held.problem.fixed_tap is not None
+        problem.setdefault("held_taps", []).append(int(held.problem.fixed_tap))
         files |= {
-            f"{held_name(held.problem.held_tap)}/{name}": data for name, data in table_files(held).items()
+            f"{held_name(held.problem.fixed_tap)}/{name}": data for name, data in table_files(held).items()
         }
     files["problem.json"] = json_text(problem, indent=None).encode()
     if table.certificate is not None:
@@ -221,8 +231,8 @@ def _safety(sheet: Sheet, question: Table) -> Safety:
     if safe and "margin_cost" in sheet:
         safety = replace(safety, margin_cost=sheet.numbers("margin_cost"))
     if safe and "cap_objective" in sheet:
-        rest = sheet.numbers("cap_slack_voltage_pu"), sheet.numbers("cap_objective")
-        safety = replace(safety, caps=CapControls(sheet.block(cap_columns(feeder)), *rest))
+        control = stored_control(feeder, sheet.block(control_names(feeder, "cap_")))
+        safety = replace(safety, caps=CapControls(control, sheet.numbers("cap_objective")))
     if "safe_error_factor" in sheet:
         factor, cap = sheet.block(["safe_error_factor", "safe_error_cap"])[0].tolist()
         safety = replace(safety, safe_error=(factor, cap))

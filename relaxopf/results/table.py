@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from relaxopf.model.controls import ControlSpace, factor_for
 from relaxopf.model.errors import InputError
 from relaxopf.model.problem import Feeder, Problem
 from relaxopf.model.scenarios import Forecast, Levels
+from relaxopf.results.status import Proof, Status
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -93,13 +94,14 @@ class Rows:
         """Rows x axes: each row's control at its own wind."""
         injection_mw = self.beta * self.wind_mw
         injection_mw[:, controls.firm] = self.firm_mw
-        return np.hstack([injection_mw, self.q_mvar])
+        return controls.compose(np.hstack([injection_mw, self.q_mvar]), self.slack_voltage_pu)
 
     def set_control(self, controls: ControlSpace, index: Any, control: Floats) -> None:
         """Write controls (one line for each row of ``index``) in the form that is published."""
-        wind_mw, (injection_mw, self.q_mvar[index]) = (
-            self.wind_mw[index],
-            np.hsplit(control, [controls.stations]),
+        wind_mw, injection_mw = self.wind_mw[index], control[:, : controls.stations]
+        self.q_mvar[index], self.slack_voltage_pu[index] = (
+            control[:, controls.reactive],
+            controls.slack_voltage_pu(control),
         )
         share = np.divide(
             injection_mw, wind_mw, out=np.where(injection_mw == 0, 1, np.nan), where=wind_mw != 0
@@ -107,23 +109,21 @@ class Rows:
         self.beta[index] = np.where(controls.firm, share, factor_for(injection_mw, wind_mw))
         self.firm_mw[index] = injection_mw[:, controls.firm]
 
+    def add_note(self, row: Any, note: str, *, first: bool = False) -> None:
+        self.note[row] = "; ".join(filter(None, [note, self.note[row]] if first else [self.note[row], note]))
+
 
 def blank_rows(controls: ControlSpace, wind_mw: Floats) -> Rows:
     """Rows without an answer, for their maker to fill in."""
     count = len(wind_mw)
-
-    def numbers(*width: int) -> Floats:
-        return np.full((count, *width), np.nan)
-
-    def words(word: str = "") -> Texts:
-        return texts([word] * count)
-
-    return Rows(
-        wind_mw, numbers(controls.stations), numbers(controls.firm.sum()), numbers(len(controls.q_station)),
-        numbers(), numbers(), numbers(), numbers(), numbers(),
-        numbers(), numbers(), words("unknown"), words("none"), words(), words(), numbers(), words(),
-        words(), words(), numbers(), numbers(), np.zeros(count, bool), numbers(),
-    )  # fmt: skip
+    widths = {"beta": controls.stations, "firm_mw": controls.firm.sum(), "q_mvar": len(controls.q_station)}
+    columns = {
+        column.name: texts([""] * count) if column.type == "Texts" else np.full(count, np.nan)
+        for column in fields(Rows)
+    }
+    columns |= {name: np.full((count, width), np.nan) for name, width in widths.items()}
+    columns["status"][:], columns["proof"][:] = Status.UNKNOWN.value, Proof.NONE.value
+    return Rows(**columns | {"wind_mw": wind_mw, "contradiction": np.zeros(count, bool)})
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +146,6 @@ class CapControls:
     """Of a safe table: caps that serve the cells which no factor does. NaN in other rows."""
 
     control: Floats  # rows x axes
-    slack_voltage_pu: Floats
     objective: Floats
 
 
@@ -213,8 +212,7 @@ class Table:
         if safety.margin_cost is not None:
             columns["margin_cost"] = safety.margin_cost
         if safety.caps is not None:
-            columns |= dict(zip(cap_columns(feeder), safety.caps.control.T, strict=True))
-            columns["cap_slack_voltage_pu"] = safety.caps.slack_voltage_pu
+            columns |= control_columns(feeder, safety.caps.control, "cap_")
             columns["cap_objective"] = safety.caps.objective
         for policy, error in zip(("factor", "cap"), safety.safe_error or (), strict=False):
             columns[f"safe_error_{policy}"] = np.full(len(safety.probability), error)
@@ -228,10 +226,24 @@ class Table:
         return frame.astype({"tap_position": "Int64"}) if "tap_position" in frame else frame
 
 
-def cap_columns(feeder: Feeder) -> list[str]:
-    """The column of each axis of ``CapControls.control``."""
+def control_names(feeder: Feeder, prefix: str = "") -> list[str]:
+    """The column of each axis of a control. A cap has the ``prefix`` ``cap_``."""
     names = feeder.station_names
+    injections = [f"{prefix or 'injected_'}{name}_mw" for name in names]
     return [
-        *(f"cap_{name}_mw" for name in names),
-        *(f"cap_q_{names[i]}_mvar" for i in feeder.controls.q_station),
+        *injections,
+        *(f"{prefix}q_{names[i]}_mvar" for i in feeder.controls.q_station),
+        f"{prefix}slack_voltage_pu",
     ]
+
+
+def control_columns(feeder: Feeder, control: Floats, prefix: str = "") -> dict[str, Floats]:
+    """Controls as files hold them."""
+    controls = feeder.controls
+    values = *control.T[: controls.powers], controls.slack_voltage_pu(control)
+    return dict(zip(control_names(feeder, prefix), values, strict=True))
+
+
+def stored_control(feeder: Feeder, columns: Floats) -> Floats:
+    """The inverse: from the columns of ``control_names``, side by side."""
+    return feeder.controls.compose(columns[:, :-1], columns[:, -1])

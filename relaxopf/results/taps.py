@@ -15,7 +15,7 @@ from relaxopf.model.problem import Feeder, Problem
 from relaxopf.results.table import Table
 
 SAFE, DOUBTED, BROKEN = 0, 1, 2
-"""The grades of an offer. Only those of the best grade that a sample has are considered."""
+"""The grades of a candidate. Only those of the best grade that a sample has are considered."""
 
 
 def tap_wears(feeder: Feeder) -> bool:
@@ -41,15 +41,13 @@ def tap_positions(feeder: Feeder, slack_voltage_pu: Floats) -> list[int | None]:
 def chosen_taps(table: Table) -> list[int]:
     """Those of the table's controls, ascending."""
     caps = table.safety and table.safety.caps
-    voltage = np.r_[table.rows.slack_voltage_pu, caps.slack_voltage_pu if caps else []]
-    return np.unique(nearest_taps(table.problem.feeder, voltage[np.isfinite(voltage)])).tolist()
+    tap = np.vstack([table.control, *([caps.control] if caps else [])])[:, table.problem.feeder.controls.tap]
+    return np.unique(tap[np.isfinite(tap)]).astype(int).tolist()
 
 
-def graded(
-    problem: Problem, control: Floats, slack_voltage_pu: Floats, doubted: Bools
-) -> tuple[Ints, Floats]:
+def graded(problem: Problem, control: Floats, doubted: Bools) -> tuple[Ints, Floats]:
     """The grade and the value of each control, by the power flow at the forecast demand."""
-    state = operate(problem, control, slack_voltage_pu)
+    state = operate(problem, control)
     return np.where(state.feasible, np.where(doubted, DOUBTED, SAFE), BROKEN), state.objective
 
 
@@ -63,21 +61,21 @@ class TapKeeper:
         self._led: int | None = None  # this one
 
     def choose(self, tap: Ints, grade: Ints, value: Floats) -> int:
-        """The position of the offer to take for the next sample."""
-        offer, worth = _by_tap(self._feeder, tap, grade, value)
+        """The position of the candidate to take for the next sample."""
+        candidate, worth = _by_tap(self._feeder, tap, grade, value)
         money = self._hours * worth
         if self.tap is None:
             self.tap = int(money.argmax())
-            return int(offer[self.tap])
+            return int(candidate[self.tap])
         if self._led != self.tap:
             self._lead, self._led = np.zeros(len(money)), self.tap
-        may_stay = offer[self.tap] >= 0
+        may_stay = candidate[self.tap] >= 0
         lead = self._lead + money - (money[self.tap] if may_stay else money.max())
         self._lead = np.maximum(lead, 0)
         net = lead - self._feeder.tap_cost * np.abs(np.arange(len(money)) - self.tap)
         if not may_stay or net.max() > 0:
             self.tap = int(net.argmax())
-        return int(offer[self.tap])
+        return int(candidate[self.tap])
 
 
 class Hindsight:
@@ -109,15 +107,15 @@ class Hindsight:
 
 
 def _by_tap(feeder: Feeder, tap: Ints, grade: Ints, value: Floats) -> tuple[Ints, Floats]:
-    """For each tap its best offer of the best grade, and that one's value; -1 and -inf where it has none.
+    """For each tap its best candidate of the best grade, and that one's value; -1 and -inf where it has none.
 
-    If every offer breaks a limit, only the first counts: that of a tap which is free to move.
+    If every candidate breaks a limit, only the first counts: that of a tap which is free to move.
     """
-    offer, worth = np.full(len(feeder.taps_pu), -1), np.full(len(feeder.taps_pu), -np.inf)
+    candidate, worth = np.full(len(feeder.taps_pu), -1), np.full(len(feeder.taps_pu), -np.inf)
     if grade.min() == BROKEN:
-        offer[tap[0]], worth[tap[0]] = 0, 0.0
-        return offer, worth
+        candidate[tap[0]], worth[tap[0]] = 0, 0.0
+        return candidate, worth
     for line in np.flatnonzero(grade == grade.min()):
         if value[line] > worth[tap[line]]:
-            offer[tap[line]], worth[tap[line]] = line, value[line]
-    return offer, worth
+            candidate[tap[line]], worth[tap[line]] = line, value[line]
+    return candidate, worth

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from relaxopf.workers.cluster import run_on_cluster
 from relaxopf.workers.local import check_workers, run_on_processes
+from relaxopf.workers.relay import SEARCH_LOGGER, relayed, with_records
 from relaxopf.workers.tasks import Result, Task, TaskFailed
 
 Progress: TypeAlias = Callable[[int, int], None] | None
@@ -29,11 +32,17 @@ def run_tasks(
     running is stopped when the iterator is closed or dropped. ``scheduler`` overrides ``workers``.
     """
     check_workers(workers)
-    if scheduler is not None:
-        return run_on_cluster(function, tasks, scheduler)
-    if workers == 1:
+    if scheduler is None and workers == 1:
         return ((position, function(task)) for position, task in enumerate(tasks))
-    return run_on_processes(function, tasks, workers)
+
+    def elsewhere(function: Callable[[Task], Any]) -> Generator[tuple[int, Any], None, None]:
+        if scheduler is None:
+            return run_on_processes(function, tasks, workers)
+        return run_on_cluster(function, tasks, scheduler)
+
+    if logging.getLogger(SEARCH_LOGGER).isEnabledFor(logging.INFO):
+        return relayed(elsewhere(partial(with_records, function)))
+    return elsewhere(function)
 
 
 @dataclass(frozen=True)

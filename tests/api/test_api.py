@@ -13,7 +13,7 @@ import pytest
 from commands import write_study
 
 import relaxopf
-from relaxopf.exact.scip.referee import ask_scip
+from relaxopf.exact.scip.cross_check import run_scip
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 ATTRIBUTES = {
@@ -181,14 +181,14 @@ def test_a_net_is_not_taken_for_a_study():
 def test_an_interrupted_table_resumes_after_the_rows_that_scip_finished(tmp_path, monkeypatch):
     build, asked = partial(relaxopf.build_table, write_study(names=["one"], levels=3), method="cold"), []
 
-    def ask_and_stop_at_the_third(question):
-        asked.append(question)
+    def ask_and_stop_at_the_third(task):
+        asked.append(task)
         if len(asked) == 3:
             raise KeyboardInterrupt
-        return ask_scip(question)
+        return run_scip(task)
 
     unbroken = build()
-    monkeypatch.setattr("relaxopf.exact.scip.referee.ask_scip", ask_and_stop_at_the_third)
+    monkeypatch.setattr("relaxopf.exact.scip.cross_check.run_scip", ask_and_stop_at_the_third)
     with pytest.raises(KeyboardInterrupt):
         build(out=tmp_path / "t")
     assert build(out=tmp_path / "t").rows.equals(unbroken.rows)

@@ -13,7 +13,7 @@ from commands import command_line, run
 from days import contents, paper_day
 
 import relaxopf
-from relaxopf.exact.together import Together
+from relaxopf.exact.batch import HorizonSolver
 from relaxopf.results.folder import write_files
 
 
@@ -63,19 +63,20 @@ def test_the_audit_of_a_series_follows_the_seed_and_ends_the_old_report(tmp_path
 @pytest.mark.parametrize(
     ("function", "column", "value", "words"),
     [
-        ("solve", "status", "unknown", "12 sample(s) of the policies forecast and perfect"),
-        ("build", "contradiction", True, "49 row(s) note a contradiction"),
+        ("rows", "status", "unknown", "12 sample(s) of the policies forecast and perfect"),
+        ("tables", "contradiction", True, "49 row(s) note a contradiction"),
     ],
 )
 def test_a_solve_that_went_wrong_fails_the_day(function, column, value, words, tmp_path, monkeypatch):
-    solve = getattr(Together, function)
+    solve = getattr(HorizonSolver, function)
 
     def spoilt(*arguments, **options):
-        table = solve(*arguments, **options)
-        getattr(table.rows, column)[:] = value
-        return table
+        tables = solve(*arguments, **options)
+        for table in tables:
+            getattr(table.rows, column)[:] = value
+        return tables
 
-    monkeypatch.setattr(Together, function, spoilt)
+    monkeypatch.setattr(HorizonSolver, function, spoilt)
     outcome = day("paper-case1", tmp_path, "--horizons", 1)
     assert outcome.status == 1 and words in outcome.err
 

@@ -23,7 +23,7 @@ def case(seed):
         terms=TERMS[: len(buses)],
         weights=Weights(*random.uniform(0, 2, 4)),
     )
-    control = random.uniform(0.05, 0.2, (1, feeder.controls.axes)) * feeder.axis_size
+    control = random.uniform(0.05, 0.2, (1, feeder.controls.powers)) * feeder.axis_size
     return replace(problem, feeder=feeder), control, random
 
 
@@ -33,7 +33,7 @@ def test_slopes_and_curvature_are_those_of_the_power_flow(seed):
     factors, step = random.uniform(0.5, 1, control.shape), 1e-5 * problem.feeder.network.base_mva
 
     def at(control):
-        state = operate(problem, control * factors, np.ones(len(control)))
+        state = operate(problem, control * factors, slack_voltage_pu=np.ones(len(control)))
         return state, Derivatives(problem, control, state, np.tile(factors, (len(control), 1)))
 
     state, here = at(control)
@@ -53,7 +53,7 @@ def test_slopes_and_curvature_are_those_of_the_power_flow(seed):
 @pytest.mark.parametrize("seed", range(5))
 def test_the_slope_of_a_limit_in_every_load(seed):
     problem, control, random = case(seed)
-    state, base = operate(problem, control, np.ones(1)), problem.feeder.network.base_mva
+    state, base = operate(problem, control, slack_voltage_pu=np.ones(1)), problem.feeder.network.base_mva
     multipliers = random.uniform(0, 1, state.excess_pu.shape)
     slope = Derivatives(problem, control, state, np.ones(control.shape)).by_power(np.zeros(1), multipliers)[
         :, 0
@@ -61,7 +61,11 @@ def test_the_slope_of_a_limit_in_every_load(seed):
     load, buses = problem.load_p_mw + 1j * problem.load_q_mvar, len(slope)
     for unit, found in ((1, slope.real), (1j, slope.imag)):
         ahead, behind = (
-            operate(problem, control.repeat(buses, 0), np.ones(buses), load_mva=load + step * np.eye(buses))
+            operate(
+                problem.with_loads(load + step * np.eye(buses)),
+                control.repeat(buses, 0),
+                slack_voltage_pu=np.ones(buses),
+            )
             for step in (1e-6 * base * unit, -1e-6 * base * unit)
         )
         np.testing.assert_allclose(

@@ -31,7 +31,7 @@ def test_a_reactance_of_1e_8_gives_a_true_and_checked_bound(name, tmp_path):
             "stations": [{"name": "a", "bus": bus, "rated_mw": 40, "forecast_mw": 20}],
         }
     )
-    grid = operate(study.problem, np.linspace(0, 40, 401)[:, None], np.full(401, 1.02))
+    grid = operate(study.problem, np.linspace(0, 40, 401)[:, None], slack_voltage_pu=np.full(401, 1.02))
     best = grid.objective[grid.feasible].max()
     exact = relaxopf.solve(study, [40], out=tmp_path / "out").rows.iloc[0]
     relaxed = relaxopf.solve(study, [40], method="relaxed").rows.iloc[0]

@@ -5,7 +5,8 @@ import pytest
 from feeders import random_problem
 
 from relaxopf import load_study
-from relaxopf.exact.local.newton import optimise
+from relaxopf.exact.local.problem import LocalProblem
+from relaxopf.exact.local.sqp import optimise
 from relaxopf.exact.table import build_table
 from relaxopf.model.operation import operate
 from relaxopf.model.powerflow import Shortcut
@@ -19,12 +20,13 @@ def test_nested_boxes_in_one_batch_end_no_worse_than_each_alone(seed):
     feeder, random = problem.feeder, np.random.default_rng(seed)
     wind_mw = feeder.rated_mw * random.choice([0.1, 0.4, 0.7, 0.9, 1], (40, len(feeder.rated_mw)))
     (lo, hi), tap = feeder.controls.box(wind_mw), random.choice([0, len(feeder.taps_pu) - 1], 40)
-    together = optimise(problem, lo, hi, hi, tap)
-    alone = [optimise(problem, lo[[at]], hi[[at]], hi[[at]], tap[[at]]).value[0] for at in range(40)]
+    local, start = LocalProblem(problem, lo, hi), np.c_[hi[:, :-1], tap]
+    together = optimise(local, start)
+    alone = [optimise(local[[at]], start[[at]]).value[0] for at in range(40)]
     assert together.feasible.any()
     assert ((lo <= together.control) & (together.control <= hi)).all()
     assert (together.value >= np.array(alone) - 1e-6).all()  # a wider box can show a better local optimum
-    cold = operate(problem, together.control, feeder.taps_pu[tap])
+    cold = operate(problem, together.control, slack_voltage_pu=feeder.taps_pu[tap])
     np.testing.assert_allclose(together.voltage_pu, cold.voltage_pu, atol=1e-11)
     np.testing.assert_allclose(together.objective, cold.objective, atol=1e-6)
 
@@ -32,8 +34,14 @@ def test_nested_boxes_in_one_batch_end_no_worse_than_each_alone(seed):
 def test_a_rough_power_flow_is_as_close_as_it_is_asked_to_be():
     problem = random_problem(0)
     control, voltage = problem.feeder.rated_mw[None] / 4, problem.feeder.taps_pu[:1]
-    rough = operate(problem, control, voltage, newton=False, shortcut=Shortcut(rough_pu=1e-5))
-    assert 0 < np.abs(rough.voltage_pu - operate(problem, control, voltage).voltage_pu).max() < 1e-5
+    rough = operate(
+        problem, control, slack_voltage_pu=voltage, newton=False, shortcut=Shortcut(rough_pu=1e-5)
+    )
+    assert (
+        0
+        < np.abs(rough.voltage_pu - operate(problem, control, slack_voltage_pu=voltage).voltage_pu).max()
+        < 1e-5
+    )
 
 
 @pytest.mark.parametrize("index", [517, 595])

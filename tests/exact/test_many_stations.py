@@ -66,7 +66,7 @@ def test_no_random_control_beats_a_rows_bound(seed, tmp_path):
     problem = random_controls(seed, loops=int(seed % 6 == 5), stations=2 + seed % 2)
     table = solve(problem, gap=1e-4)
     rows, near = table.rows, table.control if table.rows.has_control[0] else None
-    value = random_points(problem, problem.feeder.rated_mw, seed, 2000, near)[2]
+    value = random_points(problem, problem.feeder.rated_mw, seed, 2000, near)[1]
     assert_verifies(table, tmp_path)
     if rows.status[0] == "infeasible":
         assert not len(value)
@@ -74,7 +74,7 @@ def test_no_random_control_beats_a_rows_bound(seed, tmp_path):
         assert rows.status[0] == "optimal"
         assert rows.bound[0] >= value.max(initial=-np.inf)
         assert (
-            problem.held_tap is None or rows.slack_voltage_pu[0] == problem.feeder.taps_pu[problem.held_tap]
+            problem.fixed_tap is None or rows.slack_voltage_pu[0] == problem.feeder.taps_pu[problem.fixed_tap]
         )
 
 

@@ -10,12 +10,14 @@ from meshes import random_mesh
 from stored import assert_verifies
 
 from relaxopf import load_study
-from relaxopf.exact.local.newton import local_optima
+from relaxopf.exact.local.problem import at_wind
+from relaxopf.exact.local.taps import local_optima
 from relaxopf.exact.table import solve_rows
 from relaxopf.exact.tree.adjoint import dual_vectors
 from relaxopf.model.operation import operate
 from relaxopf.proof.duality import upper_bound
-from relaxopf.proof.sweep import Region, swept_box
+from relaxopf.proof.sweep import swept_box
+from relaxopf.proof.trees import Region
 from relaxopf.results.table import Settings
 
 
@@ -31,7 +33,7 @@ def best_sample(problem, count=3000):
     wind = np.tile(feeder.rated_mw, (count, 1))
     lo, hi = feeder.controls.box(wind)
     control = feeder.controls.clip(lo + (hi - lo) * rng.uniform(-0.1, 1.1, lo.shape), wind)
-    state = operate(problem, control, rng.choice(feeder.taps_pu, count), newton=False)
+    state = operate(problem, control, slack_voltage_pu=rng.choice(feeder.taps_pu, count), newton=False)
     return state.objective[state.worst_pu <= 0].max(initial=-np.inf)
 
 
@@ -53,14 +55,12 @@ def test_the_adjoint_is_tight_to_second_order_and_no_noise_makes_it_false(seed):
     problem, rng = random_mesh(seed), np.random.default_rng(seed)
     wind = problem.feeder.rated_mw[None]
     best, (lo, hi) = (
-        local_optima(problem, wind, problem.feeder.controls.start(wind)),
+        local_optima(at_wind(problem, wind), problem.feeder.controls.start(wind)),
         problem.feeder.controls.box(wind),
     )
     assert best.feasible[0]
-    reach = 1e-4 * (hi - lo)
-    region = Region(
-        np.maximum(best.control - reach, lo), np.minimum(best.control + reach, hi), best.tap, best.tap
-    )
+    reach = 1e-4 * (hi - lo) * ~problem.feeder.controls.integer
+    region = Region(np.maximum(best.control - reach, lo), np.minimum(best.control + reach, hi))
     box, dual = swept_box(problem, region)[0], dual_vectors(problem, best, np.ones(1))
     scale = problem.gap_scale(best.objective[0])
     assert abs(upper_bound(problem, box, dual)[0] - best.objective[0]) < 2e-6 * scale
@@ -118,7 +118,7 @@ def test_cigre_mv_with_its_switches_closed_is_proved_and_pandapower_agrees(tmp_p
     assert table.rows.status[0] == "optimal"
     assert table.rows.beta.min() < 0.9
 
-    pandapower.create_sgens(net, [7, 11], table.control[0])
+    pandapower.create_sgens(net, [7, 11], table.control[0, :2])
     net.ext_grid["vm_pu"] = table.rows.slack_voltage_pu[0]
     pandapower.runpp(net, numba=False, tolerance_mva=1e-10)
     assert net.res_ext_grid.p_mw[0] == pytest.approx(table.rows.slack_p_mw[0], abs=1e-6)

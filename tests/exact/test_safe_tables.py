@@ -8,8 +8,8 @@ from feeders import network, problem_on, unsafe_cells
 from safe_cases import trial, varied_problem
 from stored import edit_row, store
 
-from relaxopf.exact.safe import guard
 from relaxopf.exact.table import build_table
+from relaxopf.exact.tuning import TUNING
 from relaxopf.model.arrays import take
 from relaxopf.model.controls import Terms
 from relaxopf.model.operation import operate
@@ -115,7 +115,7 @@ def test_a_cell_that_no_factor_serves_gets_its_cap(tmp_path):
     rows, caps = table.rows, table.safety.caps
     capped = np.flatnonzero(np.isfinite(caps.objective))
     assert (capped + 1).tolist() == list(range(7, 22))
-    assert caps.control[capped] == pytest.approx(1.0)
+    assert caps.control[capped, 0] == pytest.approx(1.0)
     assert set(rows.status[capped]) == {"infeasible"} and set(table.safety.cap.verdict[capped]) == {"safe"}
     assert all("no single factor" in note and "a cap serves it" in note for note in rows.note[capped])
     assert (trial(table, "cap", 2000, np.random.default_rng(0)) <= 1e-7).all()
@@ -128,7 +128,7 @@ def test_a_cell_that_no_factor_serves_gets_its_cap(tmp_path):
 
 
 def test_a_held_tap_keeps_its_levels_and_proves_the_cells_that_it_cannot_serve(tmp_path):
-    table = table_of(replace(unsafe_cells(), held_tap=0), SAFE, judge_cells=False)
+    table = table_of(replace(unsafe_cells(), fixed_tap=0), SAFE, judge_cells=False)
     assert len(table.rows.status) == 9
     assert table.rows.status[-1] == "infeasible" and set(table.rows.proof) == {"checked"}
     assert set(table.rows.slack_voltage_pu[table.rows.has_control]) <= {0.96}
@@ -170,14 +170,18 @@ def test_a_witness_of_a_group_selects_its_row(tmp_path):
     cells = table.safety.cap
     assert cells.verdict[0] == "unsafe" and "lower row" not in cells.violation[0]
     assert select_rows(table.problem.feeder, table.levels_mw, cells.witness_mw[:1])[0] == 0
-    assert not operate(table.problem, cells.witness_mw[:1], table.rows.slack_voltage_pu[:1]).feasible[0]
+    assert not operate(
+        table.problem, cells.witness_mw[:1], slack_voltage_pu=table.rows.slack_voltage_pu[:1]
+    ).feasible[0]
     assert not reasons(store(table, tmp_path))
 
 
 def test_a_safe_table_of_a_group_holds_down_to_a_calm(tmp_path):
     table = table_of(changed(one_group(40), demand_error=0.05), SAFE, judge_cells=False)
     assert table.safety.factor.verdict.tolist() == ["safe"] * 3
-    assert operate(table.problem, np.zeros((3, 40)), table.rows.slack_voltage_pu).feasible.all()
+    assert operate(
+        table.problem, np.zeros((3, 40)), slack_voltage_pu=table.rows.slack_voltage_pu
+    ).feasible.all()
     assert (trial(table, "factor", 1000, np.random.default_rng(0)) <= 1e-7).all()
     assert not reasons(store(table, tmp_path))
 
@@ -186,9 +190,9 @@ def test_a_control_backs_off_where_a_proof_falls_short(monkeypatch):
     """The slopes' bound is made to lack 1e-4 in the squared voltage, which is 4.8e-5 in the voltage."""
     bound = safety._bound
     monkeypatch.setattr(safety, "_bound", lambda *inputs: np.add(bound(*inputs), [[0], [1e-4]]))
-    monkeypatch.setattr(guard, "_BUDGET", 0)
+    monkeypatch.setitem(vars(TUNING), "cell_work", 0)
     problem = problem_on(network([0, 0.1], [0, 0], [(0, 1)], 0.05, 0.05), [1], 2.0)
     table = table_of(problem, SAFE, judge_cells=False)
     assert set(table.safety.factor.verdict) == {"safe"}
-    highest = np.abs(operate(problem, table.control[:1], np.ones(1)).voltage_pu).max()
+    highest = np.abs(operate(problem, table.control[:1], slack_voltage_pu=np.ones(1)).voltage_pu).max()
     assert 4.7e-5 < 1.05 - highest < 1e-4

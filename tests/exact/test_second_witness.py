@@ -14,9 +14,10 @@ from meshes import random_mesh
 
 from relaxopf.cli import command
 from relaxopf.exact import rows
-from relaxopf.exact.scip import referee
+from relaxopf.exact.scip import cross_check
 from relaxopf.exact.scip.minlp import Reply, solve_minlp
 from relaxopf.exact.table import solve_rows
+from relaxopf.exact.tuning import TUNING
 from relaxopf.model.controls import Terms
 from relaxopf.model.problem import Problem
 from relaxopf.results.store import feeder_from_json
@@ -36,7 +37,9 @@ def agree(problem, found):
 @pytest.fixture
 def requests(monkeypatch):
     seen = []
-    monkeypatch.setattr(referee, "solve_minlp", lambda request: seen.append(request) or solve_minlp(request))
+    monkeypatch.setattr(
+        cross_check, "solve_minlp", lambda request: seen.append(request) or solve_minlp(request)
+    )
     return seen
 
 
@@ -45,8 +48,7 @@ def test_scip_closes_each_hard_study_from_the_relaxation(name, requests):
     problem, expected = hard_study(name).problem, EXPECTED[name]
     found, request = solve(problem, wind=wind_of(name)), requests[0]
     assert request.bound == pytest.approx(float(expected["plain_soc_bound"]), rel=5e-5)
-    assert not request.region.lo.any() and (request.region.hi == wind_of(name)).all()
-    assert (request.region.first_tap[0], request.region.last_tap[0]) == problem.tap_range
+    assert request.problem is problem and (request.wind_mw == wind_of(name)).all()  # so its box is whole
     assert (found.proof[0], found.warm_start[0]) == ("checked", "accepted") and agree(problem, found)[0]
     assert found.scip_nodes[0] > 1 or expected["objective"] == expected["plain_soc_bound"]
 
@@ -68,13 +70,13 @@ def test_only_a_windier_row_with_the_same_optimum_lends_its_bound(requests):
     """The ceiling allows 0.525 MW."""
     problem = problem_on(network([0, 0], [0, 0], [(0, 1)], 0.1, 0.0), [1], 1.0)
     found = solve(problem, wind=[[0.6], [1.0], [0.3], [0.8]])
-    assert [request.region.hi[0, 0] for request in requests] == [1.0, 0.3]
+    assert [request.wind_mw[0, 0] for request in requests] == [1.0, 0.3]
     assert (found.scip_nodes == 0).tolist() == [True, False, False, True] and agree(problem, found).all()
     assert (solve(problem, "cold", [[0.6], [1.0]]).status == "optimal").all() and len(requests) == 4
 
 
 def test_a_row_shows_how_far_its_budget_took_scip(monkeypatch):
-    monkeypatch.setattr(referee, "BUDGET_NODES", 1)
+    monkeypatch.setitem(vars(TUNING), "scip_nodes", 1)
     found = solve(voltage_rise())
     assert (found.status[0], found.proof[0], found.note[0], found.scip_nodes[0]) == (
         "optimal",
@@ -95,8 +97,8 @@ def test_scip_and_the_tree_agree_on_random_feeders(make, seed):
     assert found.scip_bound[0] == -np.inf if found.status[0] == "infeasible" else agree(problem, found)[0]
 
 
-@pytest.mark.parametrize("held_tap", [None, 0, 3])
-def test_every_method_handles_every_control(held_tap):
+@pytest.mark.parametrize("fixed_tap", [None, 0, 3])
+def test_every_method_handles_every_control(fixed_tap):
     plain = voltage_rise()
     terms = (
         Terms(power_factor=0.95, rated_mva=1.2),
@@ -106,14 +108,14 @@ def test_every_method_handles_every_control(held_tap):
     )
     stations = {"station_names": tuple("abcd"), "station_buses": (4, 2, 3, 1), "terms": terms}
     feeder = replace(plain.feeder, rated_mw=np.array([1.5, 0.2, 0, 0]), **stations)
-    problem = replace(plain, feeder=feeder, held_tap=held_tap)
+    problem = replace(plain, feeder=feeder, fixed_tap=fixed_tap)
     exact, cold, relaxed = (solve(problem, method) for method in ("exact", "cold", "relaxed"))
     assert (exact.proof[0], exact.warm_start[0], exact.firm_mw[0, 0]) == ("checked", "accepted", -0.3)
     assert agree(problem, exact)[0] and cold.status[0] == "optimal"
     assert cold.objective[0] == pytest.approx(exact.objective[0], rel=2e-5)
     assert relaxed.bound[0] >= exact.objective[0]
-    if held_tap is not None:
-        assert {own.slack_voltage_pu[0] for own in (exact, cold, relaxed)} == {feeder.taps_pu[held_tap]}
+    if fixed_tap is not None:
+        assert {own.slack_voltage_pu[0] for own in (exact, cold, relaxed)} == {feeder.taps_pu[fixed_tap]}
 
 
 @pytest.mark.parametrize("method", ["auto", "exact", "cold"])
@@ -130,9 +132,9 @@ def test_a_solution_at_collapsed_voltage_is_not_called_infeasible(method):
 def test_infeasibility_counts_only_without_presolve(monkeypatch, second, status):
     def reply(request):
         bound = -np.inf if request.presolve else second
-        return Reply(None, 0, bound, "", "SCIP reached the time limit" if bound > 0 else "")
+        return Reply(None, bound, "", "SCIP reached the time limit" if bound > 0 else "")
 
-    monkeypatch.setattr(referee, "solve_minlp", reply)
+    monkeypatch.setattr(cross_check, "solve_minlp", reply)
     overloaded = problem_on(network([0, 1], [0, 0], [(0, 1)], 0.1, 0.0), [1], 0.1)
     assert solve(overloaded, "cold").status[0] == status
 
@@ -159,17 +161,17 @@ def test_a_time_limit_may_be_huge(method):
 
 
 def test_auto_leaves_many_stations_to_the_tree(monkeypatch, requests):
-    monkeypatch.setattr(rows, "SCIP_AXES", 1)
+    monkeypatch.setitem(vars(TUNING), "few_powers", 1)
     monkeypatch.setattr(rows, "is_open", lambda *_: np.ones(1, bool))
     assert solve(voltage_rise(), "auto").has_control[0] and not requests
 
 
 def test_the_journal_keeps_a_contradiction_and_the_nodes(monkeypatch, tmp_path):
     work = Work(journal=tmp_path / "journal")
-    monkeypatch.setattr(referee, "solve_minlp", lambda request: Reply(None, 0, 1.0, "", "", nodes=3))
+    monkeypatch.setattr(cross_check, "solve_minlp", lambda request: Reply(None, 1.0, "", "", nodes=3))
     solve(voltage_rise(), work=work)
     work.journal.write_text(work.journal.read_text().replace("contradiction:", "in other words,"))
-    monkeypatch.setattr(referee, "solve_minlp", None)
+    monkeypatch.setattr(cross_check, "solve_minlp", None)
     found = solve(voltage_rise(), work=work)
     assert (found.contradiction[0], found.scip_nodes[0], found.note[0][:8]) == (True, 6, "in other")
 

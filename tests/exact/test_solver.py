@@ -9,11 +9,12 @@ from feeders import brute_force, network, problem_on, random_problem, voltage_ri
 from stored import assert_verifies, store
 
 from relaxopf.exact import rows
-from relaxopf.exact.scip import referee
+from relaxopf.exact.scip import cross_check
 from relaxopf.exact.scip.minlp import Reply, solve_minlp
 from relaxopf.exact.scip.running import without_chatter
 from relaxopf.exact.table import solve_rows
 from relaxopf.exact.tree import search
+from relaxopf.exact.tuning import TUNING, Tuning
 from relaxopf.results.table import Settings
 from relaxopf.validation.checker.kinds import verify
 from relaxopf.validation.compare import compare_tables
@@ -136,7 +137,7 @@ def test_invented_losses_are_flagged_and_not_published(reverse_p, prices):
 @pytest.mark.parametrize("lie", [-np.inf, 1.0])
 @pytest.mark.parametrize("method", ["exact", "cold"])
 def test_a_false_claim_by_scip_is_reported(monkeypatch, method, lie):
-    monkeypatch.setattr(referee, "solve_minlp", lambda request: Reply(None, 0, lie, "", ""))
+    monkeypatch.setattr(cross_check, "solve_minlp", lambda request: Reply(None, lie, "", ""))
     row = solve(problem_on(two_buses(), [1], 1.0), method).rows
     assert row.note[0].startswith("contradiction") and row.contradiction[0] and np.isnan(row.scip_bound[0])
     assert row.objective[0] == pytest.approx(50.0)
@@ -146,12 +147,12 @@ def test_a_false_claim_by_scip_is_reported(monkeypatch, method, lie):
 
 
 def test_a_point_found_for_one_row_refutes_the_claim_for_a_windier_one(monkeypatch):
-    def careless(question):
-        if question.wind_mw[0, 0] < 1:
-            return referee.Ruling(question.best, question.best.objective[0])
-        return referee.Ruling(replace(question.best, worst_pu=np.ones(1)), -np.inf)
+    def careless(task):
+        if task.wind_mw[0, 0] < 1:
+            return cross_check.ScipResult(task.incumbent, task.incumbent.objective[0])
+        return cross_check.ScipResult(replace(task.incumbent, worst_pu=np.ones(1)), -np.inf)
 
-    monkeypatch.setattr(referee, "ask_scip", careless)
+    monkeypatch.setattr(cross_check, "run_scip", careless)
     found = solve_rows(problem_on(two_buses(), [1], 1.0), [[1.0], [0.25]], Settings("cold")).rows
     assert found.status.tolist() == ["feasible", "optimal"]
     assert found.note[0].startswith("contradiction: SCIP claims infeasibility")
@@ -163,12 +164,12 @@ def test_scip_gets_little_time_on_a_row_that_is_proved_infeasible(monkeypatch):
 
     def slow(request):
         allowed.append(request.seconds)
-        return Reply(None, 0, np.inf, "", "SCIP reached the time limit")
+        return Reply(None, np.inf, "", "SCIP reached the time limit")
 
-    monkeypatch.setattr(referee, "solve_minlp", slow)
+    monkeypatch.setattr(cross_check, "solve_minlp", slow)
     row = solve(problem_on(two_buses(load=1.0), [1], 0.1), "exact").rows
     assert (row.status[0], row.proof[0]) == ("infeasible", "checked")
-    assert sum(allowed) <= referee.BUDGET_S
+    assert sum(allowed) <= TUNING.scip_s
     assert row.note[0].startswith("at best voltage_min")
 
 
@@ -182,15 +183,17 @@ def test_the_bound_covers_a_collapsed_solution_and_the_note_says_so():
 
 
 def test_a_faulty_warm_start_is_recorded(monkeypatch):
-    monkeypatch.setattr(
-        referee, "solve_minlp", lambda request: solve_minlp(replace(request, start=request.start * 0.9))
-    )
+    def spoilt(request):
+        start = replace(request.start, voltage_pu=request.start.voltage_pu * 0.9)
+        return solve_minlp(replace(request, start=start))
+
+    monkeypatch.setattr(cross_check, "solve_minlp", spoilt)
     assert solve(problem_on(two_buses(), [1], 1.0), "exact").rows.warm_start[0] == "rejected"
 
 
 @pytest.mark.parametrize("method", ["exact", "cold"])
 def test_a_row_that_crashes_scip_is_not_certified_by_it(monkeypatch, method):
-    monkeypatch.setattr(referee, "ask_scip", lambda question: TaskFailed("the worker process died"))
+    monkeypatch.setattr(cross_check, "run_scip", lambda task: TaskFailed("the worker process died"))
     row = solve(voltage_rise(), method).rows
     assert "SCIP crashed" in row.note[0]
     assert row.proof[0] == ("checked" if method == "exact" else "none")
@@ -199,7 +202,7 @@ def test_a_row_that_crashes_scip_is_not_certified_by_it(monkeypatch, method):
 def test_rows_in_several_chunks_keep_their_proofs(monkeypatch, tmp_path):
     problem, wind = voltage_rise(), np.random.default_rng(0).uniform(0, 1.5, (7, 2))
     whole, steps = solve_rows(problem, wind, Settings("auto")), []
-    monkeypatch.setattr(rows, "_CHUNK_ROWS", 3)
+    monkeypatch.setattr(rows, "TUNING", Tuning(chunk_rows=3))
     table = solve_rows(
         problem, wind, Settings("auto"), work=Work(progress=lambda done, total: steps.append(done))
     )
@@ -226,12 +229,12 @@ def test_an_interrupted_table_resumes_and_equals_an_unbroken_one(monkeypatch, tm
     unbroken, asked = solve_rows(problem, wind, Settings("cold")), []
 
     def interrupted_at_the_third(request):
-        asked.append(request.region.hi[0].tolist())
+        asked.append(request.wind_mw.ravel().tolist())
         if len(asked) == 3:
             raise KeyboardInterrupt
         return solve_minlp(request)
 
-    monkeypatch.setattr(referee, "solve_minlp", interrupted_at_the_third)
+    monkeypatch.setattr(cross_check, "solve_minlp", interrupted_at_the_third)
     journal = tmp_path / "journal"
     with pytest.raises(KeyboardInterrupt):
         solve_rows(problem, wind, Settings("cold"), work=Work(journal=journal))

@@ -13,6 +13,7 @@ import relaxopf
 from relaxopf.api.results import table_result
 from relaxopf.dispatch import solve as dispatch
 from relaxopf.exact.publish import publish
+from relaxopf.exact.robust import generation
 from relaxopf.exact.solution import unproved
 from relaxopf.exact.table import build_table, solve_rows
 from relaxopf.exact.tree.search import search
@@ -20,7 +21,7 @@ from relaxopf.findings.table import table_findings
 from relaxopf.model.deadline import NEVER, TIME_LIMIT, Deadline
 from relaxopf.model.scenarios import Forecast
 from relaxopf.proof import safety
-from relaxopf.relaxations import conic, soc
+from relaxopf.relaxations import conic
 from relaxopf.results.table import Settings
 from relaxopf.validation.checker.kinds import verify
 from relaxopf.workers.local import run_until
@@ -71,7 +72,6 @@ def test_a_cell_whose_proof_is_cut_short_is_not_safe(monkeypatch):
 @pytest.mark.parametrize("model", [None, "soc", "sdp", "lindistflow"])
 def test_no_cone_solve_starts_after_the_time_limit(model, monkeypatch):
     forbid(monkeypatch, conic, "new_solver")
-    forbid(monkeypatch, soc, "new_solver")
     rows = solve_rows(
         voltage_rise(), np.ones((2, 2)), Settings("relaxed", time_limit_s=NO_TIME, model=model)
     ).rows
@@ -80,7 +80,7 @@ def test_no_cone_solve_starts_after_the_time_limit(model, monkeypatch):
 
 def test_an_unknown_row_blames_the_time_limit_only_if_that_ended_it():
     problem, wind = voltage_rise(), np.ones((1, 2))
-    best = search(problem, wind, Settings("auto")).best
+    best = search(problem, wind, Settings("auto")).incumbent
     best.worst_pu[:] = 1
     solution = unproved(problem, wind, best)
     for timed_out in (False, True):
@@ -111,3 +111,20 @@ def test_a_large_case_gets_the_same_bound_from_a_process_of_its_own(monkeypatch,
 
 def test_a_worker_is_ended_at_the_deadline():
     assert run_until(time.sleep, 3600, Deadline.after(0.1)) == TaskFailed(TIME_LIMIT)
+
+
+def test_a_control_whose_cell_time_left_unproved_is_not_optimal(monkeypatch, tmp_path):
+    """The rows are solved to the gap, and then every cell's proof finds that its time is up."""
+    search_cells = generation.search_cells
+
+    def too_late(problem, policy, cells, error, budget, deadline):
+        monkeypatch.setattr(Deadline, "passed", property(lambda self: True))
+        return search_cells(problem, policy, cells, error, budget, deadline)
+
+    monkeypatch.setattr(generation, "search_cells", too_late)
+    table = build_table(voltage_rise(), FORECAST, Settings("auto", safe=True))
+    monkeypatch.undo()
+    unproved = table.safety.factor.verdict == "unknown"
+    assert unproved.any() and set(table.rows.status[unproved]) == {"feasible"}
+    assert all("before its cell was proved safe" in note for note in table.rows.note[unproved])
+    assert verify(store(table, tmp_path)).failures == []

@@ -8,11 +8,11 @@ from feeders import network, problem_on
 from safe_cases import varied_problem
 
 from relaxopf.model.arrays import take
-from relaxopf.model.limits import limits_of
+from relaxopf.model.limits import limits_of, order_of
 from relaxopf.model.operation import operate
 from relaxopf.proof import linear
 from relaxopf.proof.cell_terms import excess_of, given_of
-from relaxopf.proof.cells import Served, cell_boxes, loads_at
+from relaxopf.proof.cells import CellControls, cell_boxes, loads_at
 from relaxopf.proof.fixedpoint import fixed_point_of
 from relaxopf.proof.intervals import Interval
 from relaxopf.proof.safety import _enclosed, _slopes, examine, holds_throughout
@@ -22,10 +22,11 @@ def random_cell(problem, rng):
     """A control that the stations allow, and the winds from somewhere below its own."""
     feeder, controls = problem.feeder, problem.feeder.controls
     wind = np.where(controls.firm, 1, rng.uniform(0.1, 0.5, (1, controls.stations))) * feeder.rated_mw
-    control = controls.clip(rng.uniform(*controls.box(wind)), wind)
+    control = controls.clip(np.c_[rng.uniform(*(end[:, :-1] for end in controls.box(wind))), 0], wind)
     beta = control[:, : controls.stations] / np.where(wind > 0, wind, 1)
     floor = np.where(controls.firm, 1, rng.uniform(0, 0.9, wind.shape)) * wind
-    return Served(control, beta, rng.integers(len(feeder.taps_pu), size=1), floor, wind)
+    control[:, -1] = rng.integers(len(feeder.taps_pu), size=1)
+    return CellControls(control, beta, floor, wind)
 
 
 def state_at(problem, served, points):
@@ -33,9 +34,7 @@ def state_at(problem, served, points):
     feeder, stations = problem.feeder, problem.feeder.controls.stations
     own = take(served, np.zeros(len(points), int))
     control = own.at(feeder, "factor", points[:, :stations] / np.where(own.beta == 0, 1, own.beta))
-    return operate(
-        problem, control, feeder.taps_pu[own.tap], load_mva=loads_at(problem, points[:, stations:])
-    )
+    return operate(problem.with_loads(loads_at(problem, points[:, stations:])), control)
 
 
 def as_the_proof_states(feeder, excess_pu):
@@ -44,7 +43,7 @@ def as_the_proof_states(feeder, excess_pu):
     sign = np.where(limits.kind == "voltage_min", -1, 1)
     squared = sign * (limits.size_pu + sign * excess_pu) ** 2
     value = np.where(np.isin(limits.kind, ("reverse_p", "reverse_q")), excess_pu, squared)
-    return np.where(limits.kind == "branch_current", np.nan, value)[:, ~limits.of_station]
+    return np.where(limits.kind == "branch_current", np.nan, value)[:, : order_of(feeder).stations.start]
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -92,7 +91,7 @@ def test_a_limit_is_proved_just_above_its_worst_value_and_never_just_below(seed)
 
     probe = with_limit(1.0)
     limits = limits_of(probe.feeder)
-    limit = np.flatnonzero((limits.size_pu == 1.0) & ~limits.of_station)[0]
+    limit = np.flatnonzero(limits.size_pu[: order_of(probe.feeder).stations.start] == 1.0)[0]
     ends = boxes.lo[0], boxes.hi[0]
     points = np.where(rng.random((200, len(ends[0]))) < 0.5, *ends)
     for _ in range(len(ends[0]) + 1):
@@ -115,9 +114,7 @@ def test_a_box_past_the_nose_of_the_power_flow_is_not_proved():
     """By hand: a resistance of 0.25 carries at most 1 / (4 * 0.25) = 1 to a load."""
     problem = problem_on(network([0, 1.05], [0, 0], [(0, 1)], 0.25, 0.0, v_limits=(0.01, 9)), [1], 1.0)
     for floor, expected in ((0.0, False), (0.5, True)):
-        served = Served(
-            np.ones((1, 1)), np.ones((1, 1)), np.zeros(1, int), np.full((1, 1), floor), np.ones((1, 1))
-        )
+        served = CellControls(np.array([[1.0, 0]]), np.ones((1, 1)), np.full((1, 1), floor), np.ones((1, 1)))
         assert examine(problem, cell_boxes(problem, "factor", served, 0.0))[0].holds[0] == expected
 
 

@@ -9,12 +9,12 @@ from feeders import grid_points, network, problem_on, random_problem, unsafe_cel
 from hard_studies import hard_study
 from stored import assert_verifies
 
-from relaxopf.exact.safe.search import search_cells
+from relaxopf.exact.robust.cells import search_cells
 from relaxopf.exact.table import build_table
 from relaxopf.model.limits import violations
 from relaxopf.model.operation import operate
 from relaxopf.model.scenarios import Forecast, cell_floors, select_rows
-from relaxopf.proof.cells import POLICIES, Served, cell_boxes
+from relaxopf.proof.cells import POLICIES, CellControls, cell_boxes
 from relaxopf.proof.safety import examine
 from relaxopf.results.table import Settings
 from relaxopf.validation.day.run import run_day
@@ -39,7 +39,7 @@ def applied(table, policy, wind, row=None):
         table.problem.feeder.controls.at_wind(
             policy, table.control[row], rows.beta[row], rows.wind_mw[row], wind
         ),
-        rows.slack_voltage_pu[row],
+        slack_voltage_pu=rows.slack_voltage_pu[row],
     )
 
 
@@ -98,15 +98,16 @@ def test_corners_alone_are_no_proof():
     net = network([0, 0.5], [0, 0], [(0, 1)], 0.01, 0.05, b_to_pu=0.001)
     problem = problem_on(net, [1], 1.0, reverse=(1.0, 0.0))
     lo, hi, tap = np.array([[0.1]]), np.array([[0.8]]), np.zeros(1, int)
-    assert operate(problem, np.vstack([lo, hi]), np.ones(2)).feasible.all()
-    served = Served(hi, np.ones((1, 1)), tap, lo, hi)
+    assert operate(problem, np.vstack([lo, hi]), slack_voltage_pu=np.ones(2)).feasible.all()
+    served = CellControls(np.c_[hi, tap], np.ones((1, 1)), lo, hi)
     assert not examine(problem, cell_boxes(problem, "factor", served, 0.0))[0].holds[0]
     cells = search_cells(problem, "factor", served, 0.0)
     assert cells.verdict[0] == "unsafe"
     assert (
-        violations(problem.feeder, operate(problem, cells.breaches.wind_mw[:1], np.ones(1)).excess_pu[0])[
-            0
-        ].kind
+        violations(
+            problem.feeder,
+            operate(problem, cells.breaches.wind_mw[:1], slack_voltage_pu=np.ones(1)).excess_pu[0],
+        )[0].kind
         == "reverse_q"
     )
 
@@ -115,10 +116,15 @@ def test_a_safe_row_is_the_best_of_a_grid_of_safe_controls():
     problem = unsafe_cells()
     table = build_table(problem, forecast_for(problem), SAFE)
     wind, floor = table.rows.wind_mw[0], cell_floors(table.problem.feeder, table.levels_mw)[0]
-    injection, tap, value = grid_points(problem, wind, 60)
+    control, value = grid_points(problem, wind, 60)
+    injection, tap = control[:, :-1], control[:, -1].astype(int)
     holds = np.all(
         [
-            operate(problem, injection * np.where(top, 1, floor / wind), problem.feeder.taps_pu[tap]).feasible
+            operate(
+                problem,
+                injection * np.where(top, 1, floor / wind),
+                slack_voltage_pu=problem.feeder.taps_pu[tap],
+            ).feasible
             for top in corners(2)
         ],
         axis=0,

@@ -18,7 +18,8 @@ from relaxopf.proof.bounds import whole_region
 from relaxopf.proof.intervals import Interval
 from relaxopf.proof.loops import line_angles, loop_cuts
 from relaxopf.proof.phasors import Phasors
-from relaxopf.proof.sweep import Region, first_box, swept_box, tightened
+from relaxopf.proof.sweep import first_box, swept_box, tightened
+from relaxopf.proof.trees import Region
 
 needs_long_double = pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="no extended precision")
 
@@ -39,15 +40,15 @@ def around(control, tap, taps, rng, count=30):
     sides *= (rng.random(sides.shape) < 0.6) * np.abs(control).max()
     first, last = rng.integers(0, tap + 1, count), rng.integers(tap, taps, count)
     sides[:, 0], first[::2], last[::2] = 0, tap, tap
-    return Region(control - sides[0], control + sides[1], first, last)
+    return Region(np.c_[control - sides[0], first], np.c_[control + sides[1], last])
 
 
 def feasible_points(problem, rng):
     feeder = problem.feeder
-    lo, hi = feeder.controls.box(feeder.rated_mw[None])
+    lo, hi = (end[:, :-1] for end in feeder.controls.box(feeder.rated_mw[None]))
     control = lo + (hi - lo) * rng.random((300, lo.shape[1])) * rng.random((300, 1))
     tap = rng.integers(len(feeder.taps_pu), size=300)
-    state = operate(problem, control, feeder.taps_pu[tap], newton=False)
+    state = operate(problem, control, slack_voltage_pu=feeder.taps_pu[tap], newton=False)
     currents = line_currents(feeder, state.series_current_pu.T).T
     for i in np.flatnonzero(state.worst_pu <= 0)[:2]:
         yield control[i], tap[i], refined(problem, control[i], state.voltage_pu[i], currents[i])

@@ -16,7 +16,7 @@ from relaxopf.model.operation import operate
 from relaxopf.model.scenarios import Forecast, cell_floors
 from relaxopf.proof.bounds import scenario_cut, scenario_loads
 from relaxopf.proof.duality import dual_layout
-from relaxopf.proof.sweep import Region
+from relaxopf.proof.trees import Region
 from relaxopf.results.table import Settings
 from relaxopf.validation.checker.kinds import verify
 
@@ -40,27 +40,27 @@ def test_any_vector_gives_a_cut_that_holds_at_a_planted_control(seed):
     (problem, _), rng, count = random_study(seed, 0.2), np.random.default_rng(seed), 400
     feeder, controls = problem.feeder, problem.feeder.controls
     lo, hi = controls.box(feeder.rated_mw[None])
-    control = controls.clip(
-        lo + (hi - lo) * rng.random((count, controls.axes)) ** 2, hi[:, : controls.stations]
+    control = lo + (hi - lo) * rng.random((count, controls.axes)) ** 2
+    control = controls.clip(control, np.tile(feeder.rated_mw, (count, 1)))
+    control[:, -1], factors = (
+        rng.integers(len(feeder.taps_pu), size=count),
+        rng.random((count, controls.stations)),
     )
-    tap, factors = rng.integers(len(feeder.taps_pu), size=count), rng.random((count, controls.stations))
     load = rng.uniform(-1, 1, (count, feeder.network.size, 2)) @ [1, 1j]
     there = problem.with_loads(scenario_loads(problem, load))
-    state = operate(there, control * controls.factors(factors), feeder.taps_pu[tap], newton=False)
+    state = operate(there, control * controls.factors(factors), newton=False)
     at = np.flatnonzero(state.worst_pu <= 1e-15)
     if not len(at):
         pytest.skip("no control of this seed is feasible")
 
-    width = (hi - lo) * 10.0 ** rng.uniform(-9, -1, (count, 1))
-    region = Region(
-        control - width * rng.random(width.shape), control + width * rng.random(width.shape), tap, tap
-    )
+    width = (hi - lo) * 10.0 ** rng.uniform(-9, -1, (count, 1)) * ~controls.integer
+    region = Region(control - width * rng.random(width.shape), control + width * rng.random(width.shape))
     dual = rng.normal(size=(dual_layout(branch_flow(feeder)).lines.stop, len(at)))
     dual[0] = -1e6  # a weight that would falsify the cut, if it counted
     cut = scenario_cut(
         problem, region, at, factors[at], load[at], dual * (rng.random(dual.shape) < 0.7), quick=False
     )
-    value = cut.constant + (cut.slope * control.T).sum(axis=0) / feeder.network.base_mva
+    value = cut.constant + (cut.slope * control.T[:-1]).sum(axis=0) / feeder.network.base_mva
     assert (value >= 0).all() and np.isfinite(value).all()
 
 
@@ -75,13 +75,13 @@ def test_no_control_that_holds_on_a_grid_of_its_cell_beats_a_safe_bound(seed, tm
     floor_mw = cell_floors(feeder, table.levels_mw)
     for row in np.flatnonzero(rows.has_control)[:6]:
         wind_mw = rows.wind_mw[row]
-        control, tap, objective = random_points(problem, wind_mw, seed, 1500, near=table.control[row])
+        control, objective = random_points(problem, wind_mw, seed, 1500, near=table.control[row])
         lowest = np.divide(floor_mw[row], wind_mw, out=np.ones(len(wind_mw)), where=wind_mw > 0)
         for share, load in zip(certificate.scenarios.share, certificate.scenarios.load, strict=True):
-            there = problem.with_loads(scenario_loads(problem, load)) if load.size else problem
+            there = problem.with_loads(scenario_loads(problem, load))
             factor = feeder.controls.factors(lowest + share * (1 - lowest))
-            holds = operate(there, control * factor, feeder.taps_pu[tap], newton=False).worst_pu <= 1e-15
-            control, tap, objective = control[holds], tap[holds], objective[holds]
+            holds = operate(there, control * factor, newton=False).worst_pu <= 1e-15
+            control, objective = control[holds], objective[holds]
         assert objective.max(initial=-np.inf) <= rows.bound[row]
 
 

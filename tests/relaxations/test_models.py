@@ -12,6 +12,7 @@ from relaxopf import InputError, load_study
 from relaxopf.model.branchflow import branch_flow
 from relaxopf.model.limits import limits_of
 from relaxopf.model.operation import operate
+from relaxopf.proof.bounds import whole_region
 from relaxopf.proof.cones import unpack
 from relaxopf.proof.programs.bound import PROGRAMS, TapDual, row_bound
 from relaxopf.proof.programs.sdp import chordal_of
@@ -32,9 +33,7 @@ def solved(name, problem, wind=None):
 
 
 def real_state(problem, answer):
-    feeder = problem.feeder
-    control = answer.x[None, branch_flow(feeder).at.u] * feeder.network.base_mva
-    return operate(problem, control, feeder.taps_pu[[answer.tap]])
+    return operate(problem, answer.best.control[None])
 
 
 def assert_ordered(problem, wind, optimum, within):
@@ -50,13 +49,13 @@ def assert_ordered(problem, wind, optimum, within):
 
 
 def sampled(problem, count=400):
-    """Feasible controls, their taps, and their states."""
+    """Feasible controls and their states."""
     feeder, rng = problem.feeder, np.random.default_rng(0)
     wind = np.tile(feeder.rated_mw, (count, 1))
     control = feeder.controls.clip(rng.uniform(*feeder.controls.box(wind)), wind)
-    tap = rng.integers(len(feeder.taps_pu), size=count)
-    held = operate(problem, control, feeder.taps_pu[tap]).worst_pu <= 0
-    return control[held], tap[held], operate(problem, control[held], feeder.taps_pu[tap[held]])
+    control[:, feeder.controls.tap] = rng.integers(len(feeder.taps_pu), size=count)
+    control = control[operate(problem, control).worst_pu <= 0]
+    return control, operate(problem, control)
 
 
 @pytest.mark.parametrize("name", [name for name in EXPECTED if EXPECTED[name]["plain_soc_bound"]])
@@ -90,7 +89,7 @@ def test_restricted_holds_the_ceiling_and_pays_for_it(name):
 @pytest.mark.parametrize("seed", range(10))
 def test_random_feeders_are_bounded_in_order(seed):
     problem = random_mesh(seed) if seed < 5 else random_problem(seed, loops=seed % 2)
-    assert_ordered(problem, None, sampled(problem)[2].objective.max(initial=-np.inf), 0)
+    assert_ordered(problem, None, sampled(problem)[1].objective.max(initial=-np.inf), 0)
 
 
 def lifted(problem, control, state):
@@ -107,7 +106,9 @@ def lifted(problem, control, state):
     i, j = (voltage / unturned)[chordal_of(feeder).added.T]
     slack = state.slack_p_mw / base, state.slack_q_mvar / base
     squares = abs(voltage) ** 2, abs(current) ** 2
-    return np.r_[flow.real, flow.imag, *slack, *squares, control / base, abs(i - j) ** 2, (i * j.conj()).imag]
+    return np.r_[
+        flow.real, flow.imag, *slack, *squares, control[:-1] / base, abs(i - j) ** 2, (i * j.conj()).imag
+    ]
 
 
 def shortfall(block, x):
@@ -123,12 +124,12 @@ def shortfall(block, x):
 @pytest.mark.parametrize("seed", range(10))
 def test_no_relaxation_cuts_off_a_real_solution(seed):
     problem = random_mesh(seed)
-    feeder, (controls, taps, states) = problem.feeder, sampled(problem, 200)
-    scope = scope_of(problem, feeder.rated_mw, *problem.tap_range)
+    feeder, (controls, states) = problem.feeder, sampled(problem, 200)
+    scope = scope_of(problem, whole_region(problem, feeder.rated_mw[None]))
     programs = [build(scope) for build in PROGRAMS.values()]
     assert len(controls)
-    for control, tap, objective in list(zip(controls, taps, states.objective, strict=True))[:6]:
-        point = lifted(problem, control, operate(problem, control[None], feeder.taps_pu[[tap]]))
+    for control, objective in list(zip(controls, states.objective, strict=True))[:6]:
+        point = lifted(problem, control, operate(problem, control[None]))
         for program in programs:
             x = point[: len(program.box.lo)]
             assert (program.box.lo - 1e-9 <= x).all() and (x <= program.box.hi + 1e-9).all()
@@ -141,7 +142,7 @@ def test_no_relaxation_cuts_off_a_real_solution(seed):
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_no_dual_vector_proves_too_much(name):
     problem, rng = random_mesh(3), np.random.default_rng(1)
-    wind, best = problem.feeder.rated_mw, sampled(problem)[2].objective.max()
+    wind, best = problem.feeder.rated_mw, sampled(problem)[1].objective.max()
     answer = solved(name, problem)
     assert best <= row_bound(problem, wind, name, answer.duals) <= answer.bound
     assert row_bound(problem, wind, name, answer.duals[1:]) > answer.bound
@@ -157,7 +158,7 @@ def test_two_buses_by_hand():
     """Without loss v = 1 + 2 r (u - 0.2) - 2 x 0.1, which reaches 1.05^2 at u = 1.285."""
     problem = problem_on(network([0, 0.2], [0, 0.1], [(0, 1)], 0.05, 0.03), [1], 2.0)
     linear, restricted = solved("lindistflow", problem), solved("restricted", problem)
-    assert linear.x[-1] == pytest.approx(1.285, abs=1e-6) == restricted.x[-1]
+    assert linear.best.x[-1] == pytest.approx(1.285, abs=1e-6) == restricted.best.x[-1]
     assert linear.objective == pytest.approx(50 * (1.285 + 1.085) - 12 * 0.1, abs=1e-4)
     assert restricted.objective < brute_force(problem, [2.0], 2000) and linear.bound == np.inf
 
@@ -165,7 +166,7 @@ def test_two_buses_by_hand():
 def test_lindistflow_shares_a_flow_as_the_impedances_do():
     """The direct line has half the impedance of the way round, so it carries two thirds."""
     problem = problem_on(network([0, 0, 0.3], [0, 0, 0.09], [(0, 1), (0, 2), (1, 2)], 0.02, 0.04), [1], 1.0)
-    x, at = solved("lindistflow", problem, np.zeros(1)).x, branch_flow(problem.feeder).at
+    x, at = solved("lindistflow", problem, np.zeros(1)).best.x, branch_flow(problem.feeder).at
     assert x[at.p] == pytest.approx([0.1, 0.2, 0.1], abs=1e-6)
     assert x[at.q] == pytest.approx([0.03, 0.06, 0.03], abs=1e-6)
     with pytest.raises(InputError, match="restricted needs a radial feeder, and this one is meshed, 1 loop"):
@@ -175,5 +176,5 @@ def test_lindistflow_shares_a_flow_as_the_impedances_do():
 @pytest.mark.parametrize("name", ["soc-cuts", "lindistflow", "restricted"])
 def test_the_search_finds_the_best_of_the_taps(name):
     problem, wind = voltage_rise(), np.array([0.9, 0.3])
-    each = [solved(name, replace(problem, held_tap=tap), wind).objective for tap in range(4)]
+    each = [solved(name, replace(problem, fixed_tap=tap), wind).objective for tap in range(4)]
     assert solved(name, problem, wind).objective == pytest.approx(max(each), abs=1e-4)

@@ -155,8 +155,8 @@ def test_firm_units_reactive_power_and_tap_positions_are_commanded():
     terms = (Terms(power_factor=0.8), Terms(firm=True, min_mw=-3, q_min_mvar=-1, q_max_mvar=1))
     feeder = replace(STUDY.problem.feeder, terms=terms, tap_positions=tuple(range(10, -11, -1)))
     rows = blank_rows(feeder.controls, np.array([[10.0, 2], [0, 2]]))
-    rows.set_control(feeder.controls, [0], np.array([[8, -3, -4, 0.5]]))
-    rows.slack_voltage_pu[0], rows.objective[0] = feeder.taps_pu[12], 1
+    rows.set_control(feeder.controls, [0], np.array([[8, -3, -4, 0.5, 12]]))
+    rows.objective[0] = 1
     levels = (np.array([0.0, 10]), np.array([2.0]))
     lookup = LookupTable(Table(replace(STUDY.problem, feeder=feeder), Settings(), rows, levels_mw=levels))
     control = lookup.select([5])

@@ -74,7 +74,7 @@ def test_every_position_is_pandapowers(net, kind):
     problem = rise_study(net, transformer=given, voltage_pu=1.03).problem
     feeder = feeder_from_json(feeder_to_json(problem.feeder), "stored")
     assert (feeder, sorted(feeder.tap_positions)) == (problem.feeder, [-2, -1, 0, 1, 2, 3])
-    done, limits = operate(problem, np.full((6, 1), 9.0), feeder.taps_pu), limits_of(feeder)
+    done, limits = operate(problem, np.full((6, 1), 9.0), slack_voltage_pu=feeder.taps_pu), limits_of(feeder)
     net.ext_grid.vm_pu = 1.03
     net.trafo.tap_changer_type = net.trafo.tap_changer_type.fillna("Ratio")
     table = "trafo3w" if len(net.trafo3w) else "trafo"

@@ -46,7 +46,7 @@ def test_taps_equal_the_papers_but_where_ours_earn_more():
         table, theirs = ours(case), published(case).slack_voltage_pu.to_numpy()
         same = table.rows.slack_voltage_pu == theirs
         equal += same.sum()
-        with_theirs = operate(table.problem, table.rows.beta * table.rows.wind_mw, theirs)
+        with_theirs = operate(table.problem, table.rows.beta * table.rows.wind_mw, slack_voltage_pu=theirs)
         assert (with_theirs.objective < table.rows.objective)[~same].all()
     assert equal == 194
 

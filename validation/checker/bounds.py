@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from relaxopf.model.arrays import Bools, Floats, take
-from relaxopf.proof.bounds import tree_bounds
+from relaxopf.proof.bounds import proved_bounds
 from relaxopf.proof.certificate import Certificate
 from relaxopf.results.status import Proof, Status
 from relaxopf.results.table import Rows, Table
@@ -27,11 +29,11 @@ def check_bounds(table: Table, certificate: Certificate) -> Faults:
     yield from ((row, "its proof does not cover all of its controls") for row in index[~covered])
 
     used, tree = np.unique(tree[index], return_inverse=True)
-    trees, claim, goal = take(trees, used), _claims(table.rows)[index], np.full(len(used), np.inf)
-    np.fmin.at(goal, tree, claim)
-    scenarios = certificate.scenarios if table.settings.safe else None
-    nodes, duals = certificate.nodes, certificate.duals
-    proved = tree_bounds(table.problem, trees, nodes, duals, goal, scenarios, certificate.dual_scenario)[tree]
+    trees, claim, cutoff = take(trees, used), _claims(table.rows)[index], np.full(len(used), np.inf)
+    np.fmin.at(cutoff, tree, claim)
+    proved = proved_bounds(
+        table.problem, replace(certificate, trees=trees), cutoff, robust=table.settings.safe
+    )[tree]
     for at in np.flatnonzero(~((proved <= claim) & (claim < np.inf))):
         yield index[at], _shortfall(claim[at], proved[at])
 

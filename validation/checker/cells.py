@@ -9,15 +9,15 @@ import numpy as np
 from relaxopf.model.arrays import Bools, Floats, Ints, take
 from relaxopf.model.operation import operate
 from relaxopf.model.scenarios import cell_floors, cell_probabilities, next_levels_down
-from relaxopf.proof.cells import POLICIES, Served, cell_boxes, loads_at
+from relaxopf.proof.cells import POLICIES, CellControls, cell_boxes, loads_at
 from relaxopf.proof.certificate import Certificate, Trees
 from relaxopf.proof.safety import MAX_WORK, holds_throughout
 from relaxopf.proof.trees import walk
-from relaxopf.results.served import served_by
+from relaxopf.results.cell_controls import cell_controls
 from relaxopf.results.status import CellVerdict, Status
 from relaxopf.results.table import CapControls, Cells, Table
 from relaxopf.results.witness import read_demand, selects_row, violation_text
-from relaxopf.validation.checker.faults import Faults, differs, each, well_formed
+from relaxopf.validation.checker.faults import Faults, allowed, differs, each, well_formed
 
 UNCHECKED = {
     "margin_cost": "it comes from a local search at the forecast demand",
@@ -68,7 +68,7 @@ def check_cells(table: Table, certificate: Certificate | None) -> Faults:
 
     proved = ~every
     for column, policy in enumerate(POLICIES):
-        cells, served = getattr(safety, policy), served_by(table, policy, safety.caps)[0]
+        cells, in_cells = getattr(safety, policy), cell_controls(table, policy, safety.caps)[0]
         safe, unsafe = (
             usable[policy] & (cells.verdict == verdict) for verdict in (CellVerdict.SAFE, CellVerdict.UNSAFE)
         )
@@ -80,44 +80,45 @@ def check_cells(table: Table, certificate: Certificate | None) -> Faults:
         if certificate is not None:  # a cap's box lies in its factor's, so what is proved stays so
             index = np.flatnonzero(safe & ~proved)
             proved[index] = _by_tree(
-                table, policy, take(served, index), certificate, certificate.cell_root[index, column]
+                table, policy, take(in_cells, index), certificate, certificate.cell_root[index, column]
             )
             yield from each(safe & ~proved, f"its cell is not proved safe under {policy}")
-        yield from _check_witnesses(table, policy, cells, served, unsafe)
+        yield from _check_witnesses(table, policy, cells, in_cells, unsafe)
         if safety.safe_error is not None:
-            yield from _check_reach(table, policy, served, usable[policy], proved, safety.safe_error[column])
+            yield from _check_demand_margin(
+                table, policy, in_cells, usable[policy], proved, safety.safe_error[column]
+            )
 
 
 def _sound_caps(table: Table, caps: CapControls | None) -> Bools:
     """Rows of a safe table with no control but a cap that the problem allows, and its true objective."""
-    problem, rows, (first, last) = table.problem, table.rows, table.problem.tap_range
+    problem, rows = table.problem, table.rows
     if caps is None or not table.settings.safe:
         return np.zeros(len(rows.status), bool)
-    lo, hi = problem.feeder.controls.box(rows.wind_mw)
-    inside = (caps.control >= lo - 1e-12 * abs(lo)) & (caps.control <= hi + 1e-12 * abs(hi))
-    on_tap = np.isin(caps.slack_voltage_pu, problem.feeder.taps_pu[first : last + 1])
-    sound = ~rows.has_control & inside.all(axis=1) & on_tap
+    sound = ~rows.has_control & allowed(table, caps.control)
     if sound.any():
-        state = operate(problem, caps.control[sound], caps.slack_voltage_pu[sound])
+        state = operate(problem, caps.control[sound])
         agrees = ~differs(caps.objective[sound], state.objective, problem.gap_scale(state.objective))
         sound[sound] = state.feasible & agrees
     return sound
 
 
-def _check_witnesses(table: Table, policy: str, cells: Cells, served: Served, unsafe: Bools) -> Faults:
+def _check_witnesses(
+    table: Table, policy: str, cells: Cells, in_cells: CellControls, unsafe: Bools
+) -> Faults:
     assert table.levels_mw is not None
     problem, feeder, wind = table.problem, table.problem.feeder, cells.witness_mw
     stated = ~np.isnan(wind).all(axis=1) | (cells.violation != "") | (cells.witness_demand != "")
     yield from each(stated & ~unsafe, f"it has a witness under {policy}, but is not unsafe")
-    inside = unsafe & (((wind > served.floor_mw) & (wind < served.wind_mw)) | (wind == served.wind_mw)).all(
-        axis=1
-    )
+    inside = unsafe & (
+        ((wind > in_cells.floor_mw) & (wind < in_cells.wind_mw)) | (wind == in_cells.wind_mw)
+    ).all(axis=1)
     demands = {row: read_demand(feeder, cells.witness_demand[row]) for row in np.flatnonzero(inside).tolist()}
     deviations = {row: deviation for row, deviation in demands.items() if deviation is not None}
     index, breaks = np.array(list(deviations), int), np.zeros(len(unsafe), bool)
     if len(index):
-        own, loads = take(served, index), loads_at(problem, np.array(list(deviations.values())))
-        state = operate(problem, own.at(feeder, policy, wind[index]), feeder.taps_pu[own.tap], load_mva=loads)
+        own, loads = take(in_cells, index), loads_at(problem, np.array(list(deviations.values())))
+        state = operate(problem.with_loads(loads), own.at(feeder, policy, wind[index]))
         selects = selects_row(
             feeder, wind[index], next_levels_down(feeder, table.levels_mw)[index], own.wind_mw
         )
@@ -142,10 +143,12 @@ def _states_a_breach(table: Table, stated: str, excess_pu: Floats, selects: bool
     return False
 
 
-def _by_tree(table: Table, policy: str, served: Served, certificate: Certificate, roots: Ints) -> Bools:
+def _by_tree(
+    table: Table, policy: str, in_cells: CellControls, certificate: Certificate, roots: Ints
+) -> Bools:
     """Whether each cell's tree is whole, and each of its leaves is proved."""
     problem = table.problem
-    boxes = cell_boxes(problem, policy, served, problem.feeder.demand_error)
+    boxes = cell_boxes(problem, policy, in_cells, problem.feeder.demand_error)
     leaves = walk(certificate.nodes, roots, boxes.region)
     proved = leaves.whole & (np.bincount(leaves.tree, minlength=len(roots)) <= _MAX_LEAVES)
     kept = proved[leaves.tree]
@@ -153,8 +156,8 @@ def _by_tree(table: Table, policy: str, served: Served, certificate: Certificate
     return proved & holds_throughout(problem, boxes, leaves.tree[kept], len(roots), _SPARE_WORK)
 
 
-def _check_reach(
-    table: Table, policy: str, served: Served, usable: Bools, proved: Bools, error: float
+def _check_demand_margin(
+    table: Table, policy: str, in_cells: CellControls, usable: Bools, proved: Bools, error: float
 ) -> Faults:
     """Every cell with a control must be safe at this demand error. NaN claims nothing."""
     if np.isnan(error):
@@ -163,7 +166,7 @@ def _check_reach(
         yield from each(np.ones(len(usable), bool), f"safe_error_{policy} is not from 0 to 1")
         return
     index = np.flatnonzero(usable & ~(proved & (error <= table.problem.feeder.demand_error)))
-    boxes = cell_boxes(table.problem, policy, take(served, index), error)
+    boxes = cell_boxes(table.problem, policy, take(in_cells, index), error)
     holds = holds_throughout(table.problem, boxes, np.arange(len(index)), len(index), 2 * MAX_WORK)
     yield from (
         (row, f"its cell is not proved safe under {policy} at a demand error of {error:g}")

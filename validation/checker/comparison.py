@@ -16,7 +16,8 @@ from relaxopf.proof.programs.bound import PROGRAMS
 from relaxopf.results.duals import DUALS
 from relaxopf.results.files import RESTORE, Sheet, reading
 from relaxopf.results.status import Proof, Status
-from relaxopf.results.table import MODELS, Rows, Table, blank_rows
+from relaxopf.results.table import MODELS, Rows, Table, blank_rows, control_names
+from relaxopf.results.taps import nearest_taps
 from relaxopf.validation.checker.columns import check_sheet, same_cell
 from relaxopf.validation.checker.faults import Faults, each
 from relaxopf.validation.checker.models import check_model_bounds
@@ -27,7 +28,6 @@ from relaxopf.validation.differences import in_the_network, side_by_side
 from relaxopf.validation.model_lines import (
     MODELS_FILE,
     MOST_MODELS,
-    control_columns,
     model_columns,
     row_by_row,
 )
@@ -84,10 +84,9 @@ def _stated_rows(sheet: Sheet, exact: Table) -> Rows:
     words = {name: sheet.words(name) for name in ("status", "proof", "note")}
     rows = replace(blank_rows(feeder.controls, wind_mw), **numbers, **words)
     solved = rows.status == Status.RELAXED
-    control = np.nan_to_num(sheet.block(control_columns(feeder))[solved])
+    stated = sheet.block(control_names(feeder))[solved]
+    control = np.column_stack([np.nan_to_num(stated[:, :-1]), nearest_taps(feeder, stated[:, -1])])
     rows.set_control(feeder.controls, solved, feeder.controls.clip(control, wind_mw[solved]))
-    apart = np.abs(sheet.numbers("slack_voltage_pu")[solved, None] - feeder.taps_pu)
-    rows.slack_voltage_pu[solved] = feeder.taps_pu[apart.argmin(axis=1)]
     return rows
 
 
@@ -137,7 +136,7 @@ def _settle_ties(relaxed: Table, real: dict[str, Any], stated: list[str]) -> Non
     if len(stated) != len(real["broken_limits"]):
         return
     for row in np.flatnonzero((real["broken_limit_place"] != texts(stated)) & (real["broken_limits"] > 1)):
-        state = operate(relaxed.problem, relaxed.control[[row]], relaxed.rows.slack_voltage_pu[[row]])
+        state = operate(relaxed.problem, relaxed.control[[row]])
         worst, *others = violations(relaxed.problem.feeder, state.excess_pu[0])
         equals = [
             own.place for own in others if own.kind == worst.kind and same_cell(str(own.excess), worst.excess)

@@ -19,8 +19,8 @@ def each(wrong: Bools, reason: str) -> Faults:
     return ((row, reason) for row in np.nonzero(wrong)[0].tolist())
 
 
-def among(words: Texts, *allowed: str) -> Bools:
-    return np.array([word in allowed for word in words.tolist()], bool)
+def among(words: Texts, *known: str) -> Bools:
+    return np.array([word in known for word in words.tolist()], bool)
 
 
 def differs(published: Floats, true: Floats, scale: Floats | float) -> Bools:
@@ -33,10 +33,12 @@ def claims_control(table: Table) -> Bools:
 
 def well_formed(table: Table) -> Bools:
     """Rows that claim a control and give one that the problem allows."""
-    rows, feeder, (first, last) = table.rows, table.problem.feeder, table.problem.tap_range
-    lo, hi = feeder.controls.box(rows.wind_mw)
-    factors = (feeder.controls.firm | ((rows.beta >= 0) & (rows.beta <= 1))) & np.isfinite(rows.wind_mw)
-    control = table.control
-    inside = (control >= lo - 1e-12 * abs(lo)) & (control <= hi + 1e-12 * abs(hi))
-    on_tap = np.isin(rows.slack_voltage_pu, feeder.taps_pu[first : last + 1])
-    return claims_control(table) & factors.all(axis=1) & inside.all(axis=1) & on_tap
+    rows, firm = table.rows, table.problem.feeder.controls.firm
+    factors = (firm | ((rows.beta >= 0) & (rows.beta <= 1))) & np.isfinite(rows.wind_mw)
+    return claims_control(table) & factors.all(axis=1) & allowed(table, table.control)
+
+
+def allowed(table: Table, control: Floats) -> Bools:
+    """Whether each control lies in its row's box. One whose voltage is no tap does not."""
+    lo, hi = table.problem.box(table.rows.wind_mw)
+    return np.all((control >= lo - 1e-12 * abs(lo)) & (control <= hi + 1e-12 * abs(hi)), axis=1)

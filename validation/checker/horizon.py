@@ -20,18 +20,18 @@ from relaxopf.validation.checker.samples import Policies, in_stated_order
 from relaxopf.validation.checker.stored import account_for_files, read_sheet, within_size
 from relaxopf.validation.checker.table import check_table
 from relaxopf.validation.checker.verification import Request, Verification
-from relaxopf.validation.day.facts import deadline_s, horizon_facts
 from relaxopf.validation.day.folder import JOINED, horizon_folder
+from relaxopf.validation.day.horizon_summary import deadline_s, horizon_summary
 from relaxopf.validation.day.inputs import DEMAND, read_horizon
-from relaxopf.validation.day.offers import OFFERS
 from relaxopf.validation.day.policies import POLICIES, needs_table
 from relaxopf.validation.day.samples import replay
 from relaxopf.validation.day.summary import Totals
+from relaxopf.validation.day.tap_candidates import CANDIDATES
 
 OF_THE_RUN = ("build_s", "unanswered_samples", "solves", "solves_open", "solves_contradicted")
 """The columns of horizons.csv that tell how the solves went."""
 
-_BESIDE_THE_TABLE = (*JOINED, DEMAND, OFFERS)
+_BESIDE_THE_TABLE = (*JOINED, DEMAND, CANDIDATES)
 _MOST_ENTRIES = 20_000_000  # samples x buses, which are replayed at once
 
 
@@ -60,7 +60,7 @@ def check_horizon(
     if needs_table(day.policies.names):
         if (table := check_table(request, name, day.feeder, result, _BESIDE_THE_TABLE)) is None:
             return None
-        if table.settings != day.settings or table.problem.held_tap is not None:
+        if table.settings != day.settings or table.problem.fixed_tap is not None:
             result.fail("its table was not made with the settings in the day's manifest", place)
     else:
         _check_problem(request, day, folder)
@@ -82,8 +82,8 @@ def check_horizon(
         with reading(folder / "samples.csv"):
             day.totals.add(samples.columns, line.columns)
         result.samples_checked += len(samples)
-    if (folder / OFFERS).exists():
-        result.leave(OFFERS, (), "the controls among which the policies chose")
+    if (folder / CANDIDATES).exists():
+        result.leave(CANDIDATES, (), "the controls among which the policies chose")
     return horizon, table
 
 
@@ -116,4 +116,4 @@ def _read_samples(request: Request, day: Day, index: int) -> tuple[Sheet, Horizo
 def _facts(day: Day, horizon: Horizon, table: Table | None, line: Sheet) -> dict[str, Any]:
     deadline = deadline_s(day.horizon_s)
     timing = {"deadline_s": deadline, "late": int(line.numbers("build_s")[0] > deadline)}
-    return {name: np.array([value]) for name, value in (horizon_facts(horizon, table) | timing).items()}
+    return {name: np.array([value]) for name, value in (horizon_summary(horizon, table) | timing).items()}

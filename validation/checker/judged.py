@@ -25,7 +25,7 @@ def check_judgement(
     as_solve = replace(request, manifest=request.manifest | {"kind": "solve", "extra": extra})
     if (best := check_lone_table(as_solve, result, beside=(JUDGED,))) is None:
         return
-    if best.settings.safe or best.settings.method == "relaxed" or best.problem.held_tap is not None:
+    if best.settings.safe or best.settings.method == "relaxed" or best.problem.fixed_tap is not None:
         result.fail("table.csv is not the optimum over all controls", request.place)
         return
 

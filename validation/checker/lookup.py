@@ -73,5 +73,5 @@ def _breaks(table: Table, index: Ints, wind_mw: Floats) -> Bools:
     control = feeder.controls.at_wind(
         "factor", table.control[index], rows.beta[index], rows.wind_mw[index], wind_mw
     )
-    state = operate(table.problem, control, rows.slack_voltage_pu[index], newton=False)
+    state = operate(table.problem, control, newton=False)
     return (select_rows(feeder, table.levels_mw, wind_mw) == index) & ~state.feasible

@@ -61,7 +61,7 @@ def check_controls(table: Table, certificate: Certificate | None) -> Faults:
     control = table.control
     for index in batches(table.problem.feeder, np.flatnonzero(well_formed(table))):
         rows = take(table.rows, index)
-        state = operate(table.problem, control[index], rows.slack_voltage_pu, newton=False)
+        state = operate(table.problem, control[index], newton=False)
         for at, reason in (*_false_numbers(table, rows, state), *_false_gaps(table, rows, state.objective)):
             yield index[at], reason
         yield from _false_voltages(certificate, index, state)

@@ -20,7 +20,7 @@ from relaxopf.study.timeline import Horizon
 from relaxopf.validation.checker.columns import agree
 from relaxopf.validation.checker.faults import among
 from relaxopf.validation.day.inputs import replay_wind
-from relaxopf.validation.day.policies import POLICIES, needs_table, table_offers
+from relaxopf.validation.day.policies import POLICIES, needs_table, table_candidates
 from relaxopf.validation.day.samples import Actions, flag_texts, read_actions
 
 _OWN_FLAGS = ("out_of_range", "policy_failed")
@@ -43,9 +43,9 @@ class Policies:
         lookup, found = table and LookupTable(table), {}
         for name in self.names:
             if lookup and name in self._keepers:
-                offers = table_offers(horizon, lookup, name)
+                candidates = table_candidates(horizon, lookup, name)
                 found[name] = (
-                    offers.picked(self._keepers[name]) if tap_wears(self._feeder) else offers.actions
+                    candidates.picked(self._keepers[name]) if tap_wears(self._feeder) else candidates.actions
                 )
             else:
                 most_mw = self._feeder.rated_mw if self._within_rating or name != "forecast" else np.inf
@@ -63,9 +63,11 @@ def _allowed(horizon: Horizon, policy: str, stored: Actions, most_mw: Floats | f
         abs(stored.beta - 0.5) <= 0.5
     )
     rules = {
-        "its control is outside what the wind and the stations allow": within.all(axis=1),
+        "its control is outside what the wind and the stations allow": within[:, : controls.powers].all(
+            axis=1
+        ),
         "its factors are not the shares that it injects": shares[:, blown].all(axis=1),
-        "its voltage is not a tap": np.isin(stored.slack_voltage_pu, feeder.taps_pu),
+        "its voltage is not a tap": within[:, controls.tap],
         "its status is not a known one": among(stored.status, *Status) | (policy not in POLICIES),
     }
     for reason, holds in rules.items():

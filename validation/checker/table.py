@@ -56,7 +56,7 @@ def check_lone_table(request: Request, result: Verification, beside: Collection[
     check_manifest(
         request, problem_facts(table.problem, table.forecast) | settings_facts(table.settings), result
     )
-    if table.problem.held_tap is not None:
+    if table.problem.fixed_tap is not None:
         result.leave(
             "problem.json", ["held_tap"], "the bounds are for this tap, and say nothing of the others"
         )
@@ -68,7 +68,7 @@ def check_lone_table(request: Request, result: Verification, beside: Collection[
 def _not_of_its_kind(table: Table, kind: str) -> str:
     if (kind == "solve") != (table.levels_mw is None):
         return f"problem.json is not that of `{kind}`, which the manifest names"
-    if table.problem.held_tap is not None:
+    if table.problem.fixed_tap is not None:
         return f"problem.json holds a tap, which `{kind}` never does"
     if kind == "compare" and table.settings.method == "relaxed":
         return "the exact table of a comparison is a relaxed one"
@@ -85,14 +85,14 @@ def check_table(
     if table is None:
         return None
     held = {}
-    if tap_wears(feeder) and table.problem.held_tap is None:
+    if tap_wears(feeder) and table.problem.fixed_tap is None:
         result.leave("problem.json", ["held_taps"], "that every tap which could serve has a table")
     for tap in read_held_taps(request.folder / name, feeder):
         inner = f"{name}/{held_name(tap)}"
         if (own := _check_one(request, inner, feeder, result)) is None:
             continue
         held[held_name(tap)] = own
-        if not same_question(own, replace(table, problem=replace(table.problem, held_tap=tap))):
+        if not same_question(own, replace(table, problem=replace(table.problem, fixed_tap=tap))):
             result.fail("it is not the table above it, with this tap held", request.within(inner))
         if table.safety is not None and own.safety is None:
             result.fail("table.csv lacks the verdicts on its cells", request.within(inner))

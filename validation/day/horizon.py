@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from relaxopf.exact.held import SURVEYED, held_taps, with_held_taps, with_surveyed_taps
-from relaxopf.exact.together import Together
+from relaxopf.exact.batch import HorizonSolver, Request
+from relaxopf.exact.fixed_tap import SURVEYED, fixed_taps, with_fixed_taps, with_surveyed_taps
 from relaxopf.model.arrays import Floats
 from relaxopf.model.problem import Problem
 from relaxopf.results.files import csv_text
@@ -20,11 +20,11 @@ from relaxopf.results.status import Status
 from relaxopf.results.store import table_files
 from relaxopf.results.table import Settings, Table
 from relaxopf.study.timeline import Horizon
-from relaxopf.validation.day.facts import deadline_s, horizon_facts
+from relaxopf.validation.day.horizon_summary import deadline_s, horizon_summary
 from relaxopf.validation.day.inputs import demand_file, problem_file
-from relaxopf.validation.day.offers import Offers, offers_file
 from relaxopf.validation.day.policies import POLICIES, Sources, needs_table, winds_at_forecast_demand
 from relaxopf.validation.day.samples import replay
+from relaxopf.validation.day.tap_candidates import TapCandidates, candidates_file
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Plan:
     settings: Settings
     policies: tuple[str, ...]  # the built-in ones
     horizon_s: float
-    in_order: bool  # a sample depends on earlier horizons, so a worker leaves offers in place of samples
+    in_order: bool  # a sample depends on earlier horizons, so a worker leaves candidates in place of samples
 
     @property
     def files(self) -> set[str]:
@@ -66,17 +66,16 @@ def run_batch(batch: Batch) -> list[Outcome]:
 def _run_horizon(horizon: Horizon, plan: Plan, reached: tuple[int, ...]) -> Outcome:
     started, settings, table = time.perf_counter(), plan.settings, None
     wind_mw = winds_at_forecast_demand(horizon, plan.policies)
-    solver = Together(settings, wind_mw)
+    solver = HorizonSolver(settings, horizon.forecast, wind_mw)
     if needs_table(plan.policies):
-        free = solver.build(horizon.problem, horizon.forecast)
-        again = partial(solver.build, forecast=horizon.forecast, levels=free.levels_mw)
-        table = with_held_taps(free, reached=reached, again=again)
+        [free] = solver.tables([horizon.problem])
+        table = with_fixed_taps(free, reached=reached, again=partial(solver.tables, levels=free.levels_mw))
     build_s, deadline = 0.0 if table is None else time.perf_counter() - started, deadline_s(plan.horizon_s)
-    lookup, held = (None, []) if table is None else (LookupTable(table), held_taps(table))
+    lookup, held = (None, []) if table is None else (LookupTable(table), fixed_taps(table))
     sources = Sources(horizon, lookup, partial(_solve, solver, held), wind_mw)
-    offers = {name: POLICIES[name].offers(sources) for name in plan.policies}
-    line = horizon_facts(horizon, table) | {
-        "unanswered_samples": _unanswered(offers),
+    candidates = {name: POLICIES[name].candidates(sources) for name in plan.policies}
+    line = horizon_summary(horizon, table) | {
+        "unanswered_samples": _unanswered(candidates),
         "build_s": round(build_s, 6),
         "deadline_s": deadline,
         "late": int(build_s > deadline),
@@ -84,26 +83,32 @@ def _run_horizon(horizon: Horizon, plan: Plan, reached: tuple[int, ...]) -> Outc
     }
     files = (problem_file(horizon, settings) if table is None else table_files(table)) | demand_file(horizon)
     if plan.in_order:
-        files |= offers_file(horizon.problem.feeder, offers)
+        files |= candidates_file(horizon.problem.feeder, candidates)
     else:
-        files |= sample_files(*replay(horizon, {name: own.actions for name, own in offers.items()}))
+        files |= sample_files(*replay(horizon, {name: own.actions for name, own in candidates.items()}))
     files["horizons.csv"] = csv_text({name: np.array([value]) for name, value in line.items()}).encode()
     return Outcome(horizon.index, files, time.perf_counter() - started)
 
 
-def _solve(solver: Together, held: list[int], problem: Problem, wind_mw: Floats) -> Table:
+def _solve(solver: HorizonSolver, held: list[int], requests: list[Request]) -> list[Table]:
     """A policy's own. With a tap cost it is proved at the tables' taps too, and searched at the others."""
-    again = partial(solver.solve, wind_mw=wind_mw)
-    return with_surveyed_taps(with_held_taps(again(problem), reached=held, again=again))
+
+    def again(wind_mw: Floats, problems: list[Problem]) -> list[Table]:
+        return solver.rows([(problem, wind_mw) for problem in problems])
+
+    return [
+        with_surveyed_taps(with_fixed_taps(free, reached=held, again=partial(again, free.rows.wind_mw)))
+        for free in solver.rows(requests)
+    ]
 
 
 def sample_files(samples: dict[str, Any], violations: dict[str, Any]) -> dict[str, bytes]:
     return {"samples.csv": csv_text(samples).encode(), "violations.csv": csv_text(violations).encode()}
 
 
-def _unanswered(offers: Mapping[str, Offers]) -> int:
+def _unanswered(candidates: Mapping[str, TapCandidates]) -> int:
     """Samples for which a policy's own solve ended ``unknown``."""
-    solving = [own for name, own in offers.items() if not POLICIES[name].needs_table]
+    solving = [own for name, own in candidates.items() if not POLICIES[name].needs_table]
     return sum(int((own.actions.status == Status.UNKNOWN).sum()) for own in solving)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from relaxopf.model.arrays import Complexes, Floats, texts
+from relaxopf.model.arrays import Floats, texts
 from relaxopf.model.controls import factor_for
 from relaxopf.model.errors import InputError
 from relaxopf.model.limits import TOLERANCE_PU
@@ -94,13 +94,12 @@ class OwnRun:
 
     def actions(self, horizon: Horizon) -> Actions:
         feeder, wind = self._feeder, replay_wind(horizon)
-        usable, loads = np.minimum(wind, feeder.rated_mw), actual_load_mva(horizon)
-        flags, blank = flag_texts(reading_flags(feeder, horizon.actual_mw)), texts([""] * len(wind))
-        control, tap, notes = (
-            np.zeros((len(wind), feeder.controls.axes)),
-            np.zeros(len(wind), int),
-            blank.copy(),
+        usable, actual = (
+            np.minimum(wind, feeder.rated_mw),
+            horizon.problem.with_loads(actual_load_mva(horizon)),
         )
+        flags, blank = flag_texts(reading_flags(feeder, horizon.actual_mw)), texts([""] * len(wind))
+        control, notes = np.zeros((len(wind), feeder.controls.axes)), blank.copy()
         for i, time_s in enumerate(horizon.time_s.tolist()):
             sample = Sample(
                 time_s,
@@ -108,57 +107,60 @@ class OwnRun:
                 _by_name(feeder, horizon.forecast.mean_mw),
                 float(feeder.taps_pu[self._tap]),
                 tuple(feeder.taps_pu.tolist()),
-                partial(_trial, horizon.problem, usable[i], self._tap, None if loads is None else loads[[i]]),
+                partial(_trial, actual[i], usable[i], self._tap),
             )
             try:
-                control[i], self._tap, note = _read(feeder, usable[i], self._tap, self._function(sample))
+                control[i], note = _read(feeder, usable[i], self._tap, self._function(sample))
                 flag = "out_of_range" if note else ""
             except (Exception, SystemExit) as error:  # whatever one sample runs into, the day goes on
-                control[i] = feeder.controls.clip(np.zeros((1, control.shape[1])), usable[[i]])[0]
+                control[i] = feeder.controls.idle(usable[[i]], self._tap)[0]
                 flag, note = "policy_failed", f"{type(error).__name__}: {error}"
             printable = "".join(letter if letter.isprintable() else " " for letter in note[:_NOTE_CHARACTERS])
-            tap[i], flags[i], notes[i] = self._tap, f"{flags[i]} {flag}".strip(), printable
+            self._tap, flags[i], notes[i] = (
+                int(control[i, feeder.controls.tap]),
+                f"{flags[i]} {flag}".strip(),
+                printable,
+            )
         beta = factor_for(control[:, : wind.shape[1]], wind)
-        return Actions(blank, blank, beta, control, feeder.taps_pu[tap], flags, notes)
+        return Actions(blank, blank, beta, control, flags, notes)
 
 
-def _trial(problem: Problem, wind_mw: Floats, tap: int, loads: Complexes | None, answer: Any) -> Trial:
+def _trial(problem: Problem, wind_mw: Floats, tap: int, answer: Any) -> Trial:
     feeder = problem.feeder
-    control, tap, _ = _read(feeder, wind_mw, tap, answer, clip=False)
-    state = operate(problem, control[None], feeder.taps_pu[[tap]], load_mva=loads)
+    state = operate(problem, _read(feeder, wind_mw, tap, answer, clip=False)[0][None])
     voltage = _by_name(feeder, np.abs(state.voltage_pu[0, list(feeder.station_buses)]))
     return Trial(voltage, float(state.objective[0]), -state.excess_pu[0], bool(state.feasible[0]))
 
 
-def _read(
-    feeder: Feeder, wind_mw: Floats, tap: int, answer: Any, *, clip: bool = True
-) -> tuple[Floats, int, str]:
-    """The control and the tap that an answer stands for, and in words what had to be moved into range."""
+def _read(feeder: Feeder, wind_mw: Floats, tap: int, answer: Any, *, clip: bool = True) -> tuple[Floats, str]:
+    """The control that an answer stands for, and in words what had to be moved into range."""
     controls = feeder.controls
     if not isinstance(answer, Mapping) or not set(answer) <= set(_KEYS):
         raise ValueError(f"a control is a dict with some of {', '.join(_KEYS)}, not {reprlib.repr(answer)}")
     beta, injected, mvar = (_station_numbers(feeder, key, answer.get(key)) for key in _KEYS[:3])
     if (np.isfinite(beta) & np.isfinite(injected)).any():
         raise ValueError("a station has both beta and injected_mw")
-    asked = np.r_[np.where(np.isfinite(beta), beta * wind_mw, injected), mvar[controls.q_station]]
-    unsaid = np.r_[np.where(controls.firm, 0, wind_mw), np.zeros(len(controls.q_station))]
+    asked = np.r_[np.where(np.isfinite(beta), beta * wind_mw, injected), mvar[controls.q_station], tap]
+    unsaid = np.r_[np.where(controls.firm, 0, wind_mw), np.zeros(len(controls.q_station)), tap]
     wanted = np.where(np.isnan(asked), controls.clip(unsaid[None], wind_mw[None])[0], asked)
     control = controls.clip(wanted[None], wind_mw[None])[0] if clip else wanted
 
     tolerance = TOLERANCE_PU * feeder.network.base_mva
     mvar[controls.q_station] = 0  # what is left is asked of stations without reactive power
     moved = {
-        *controls.station[np.abs(control - asked) > tolerance],
+        *controls.station[np.abs(control - asked)[: controls.powers] > tolerance],
         *np.flatnonzero(np.abs(mvar) > tolerance),
     }
     places = [f"station {feeder.station_names[station]}" for station in sorted(moved)]
     if (voltage := answer.get("slack_voltage_pu")) is not None:
         if not np.isfinite(voltage := float(voltage)):
             raise ValueError(f"slack_voltage_pu is {voltage}")
-        tap = int(nearest_taps(feeder, np.clip([voltage], *feeder.taps_pu[[0, -1]]))[0])
+        control[controls.tap] = tap = int(
+            nearest_taps(feeder, np.clip([voltage], *feeder.taps_pu[[0, -1]]))[0]
+        )
         if abs(voltage - feeder.taps_pu[tap]) > _ON_A_TAP_PU:
             places.append(f"slack_voltage_pu {voltage:g}")
-    return control, tap, f"out of range: {', '.join(places)}" if places else ""
+    return control, f"out of range: {', '.join(places)}" if places else ""
 
 
 def _station_numbers(feeder: Feeder, key: str, given: Any) -> Floats:

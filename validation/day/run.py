@@ -29,7 +29,7 @@ from relaxopf.validation.day.folder import (
 from relaxopf.validation.day.horizon import Batch, Plan, run_batch
 from relaxopf.validation.day.own import Policies, sorted_policies
 from relaxopf.validation.day.policies import needs_table
-from relaxopf.validation.day.reach import Reach
+from relaxopf.validation.day.reached_taps import ReachedTaps
 from relaxopf.validation.day.result import DayResult, read_day
 from relaxopf.validation.day.sequence import replay_in_order
 from relaxopf.validation.day.summary import summarise
@@ -68,7 +68,7 @@ def run_day(
     with locked(folder):
         _open(folder, study, timeline, settings, {"policies": [*built_in, *own], "own_policies": list(own)})
         finished = {index for index in range(timeline.count) if _is_finished(folder, index, plan)}
-        reach = Reach(folder, feeder, tap_wears(feeder) and needs_table(built_in))
+        reach = ReachedTaps(folder, feeder, tap_wears(feeder) and needs_table(built_in))
         reach.learn(finished)
         finished -= reach.outdated()
         if len(finished) < timeline.count or audit or own:
@@ -103,7 +103,7 @@ def _is_finished(folder: Path, index: int, plan: Plan) -> bool:
 
 
 def _finish(
-    folder: Path, timeline: Timeline, plan: Plan, finished: set[int], reach: Reach, work: Work
+    folder: Path, timeline: Timeline, plan: Plan, finished: set[int], reach: ReachedTaps, work: Work
 ) -> None:
     """Compute and store the horizons that are not in ``finished``, and add them to it."""
 
@@ -163,7 +163,7 @@ def _compute(
     plan: Plan,
     todo: Sequence[int],
     largest: int,
-    reach: Reach,
+    reach: ReachedTaps,
     work: Work,
     keep: Callable[[int, dict[str, bytes]], None],
 ) -> TaskFailed | None:

@@ -14,6 +14,7 @@ from relaxopf.model.operation import Operation, operate
 from relaxopf.model.problem import Feeder
 from relaxopf.results.files import Sheet
 from relaxopf.results.lookup import flag_names
+from relaxopf.results.table import control_columns, control_names, stored_control
 from relaxopf.results.taps import tap_positions
 from relaxopf.study.timeline import Horizon
 from relaxopf.validation.day.inputs import actual_load_mva, demand_outside, replay_wind
@@ -27,7 +28,6 @@ class Actions:
     status: Texts  # of the solve that it used
     beta: Floats
     control: Floats  # lines x axes, at the wind that blows
-    slack_voltage_pu: Floats
     flags: Texts  # separated by spaces
     note: Texts
 
@@ -44,12 +44,7 @@ def replay(
     feeder, count = horizon.problem.feeder, len(horizon.time_s)
     actions, sample = join(list(by_policy.values())), np.tile(np.arange(count), len(by_policy))
     loads = actual_load_mva(horizon)
-    state = operate(
-        horizon.problem,
-        actions.control,
-        actions.slack_voltage_pu,
-        load_mva=None if loads is None else loads[sample],
-    )
+    state = operate(horizon.problem.with_loads(None if loads is None else loads[sample]), actions.control)
     if (outside := demand_outside(horizon)[sample]).any():
         flagged = texts([f"{flags} demand_outside".strip() for flags in actions.flags])
         actions = replace(actions, flags=np.where(outside, flagged, actions.flags))
@@ -63,13 +58,15 @@ def replay(
     every, wind = np.arange(feeder.controls.stations), np.flatnonzero(~feeder.controls.firm)
     available = np.minimum(replay_wind(horizon), feeder.rated_mw)[sample]
     magnitude = np.abs(np.delete(state.voltage_pu, feeder.slack, axis=1))
+    columns = _control_columns(feeder, actions)
+    voltage = columns.pop("slack_voltage_pu")
     samples = {
         **keys,
         **_by_station(feeder, "forecast_{}_mw", every, np.tile(horizon.forecast.mean_mw, (len(sample), 1))),
         **_by_station(feeder, "measured_{}_mw", wind, horizon.actual_mw[sample][:, wind]),
-        **_control_columns(feeder, actions),
+        **columns,
         "curtailed_mw": np.maximum(available - actions.control[:, every], 0)[:, wind].sum(axis=1),
-        "slack_voltage_pu": actions.slack_voltage_pu,
+        "slack_voltage_pu": voltage,
         "slack_p_mw": state.slack_p_mw,
         "slack_q_mvar": state.slack_q_mvar,
         "loss_mw": state.loss_mw,
@@ -80,7 +77,7 @@ def replay(
         "flags": actions.flags,
     }
     if feeder.tap_positions:
-        samples["tap_position"] = np.array(tap_positions(feeder, actions.slack_voltage_pu), object)
+        samples["tap_position"] = np.array(tap_positions(feeder, voltage), object)
     if notes:
         samples["note"] = actions.note
     return samples, _violations(feeder, state, keys)
@@ -88,10 +85,7 @@ def replay(
 
 def action_columns(feeder: Feeder, actions: Actions) -> dict[str, Any]:
     """The columns that ``read_actions`` needs."""
-    return _control_columns(feeder, actions) | {
-        "slack_voltage_pu": actions.slack_voltage_pu,
-        "flags": actions.flags,
-    }
+    return _control_columns(feeder, actions) | {"flags": actions.flags}
 
 
 def read_actions(sheet: Sheet, feeder: Feeder) -> Actions:
@@ -103,20 +97,10 @@ def read_actions(sheet: Sheet, feeder: Feeder) -> Actions:
         sheet.words("row"),
         sheet.words("status"),
         beta,
-        sheet.block(control_names(feeder)),
-        sheet.numbers("slack_voltage_pu"),
+        stored_control(feeder, sheet.block(control_names(feeder))),
         texts([flags.removesuffix("demand_outside").strip() for flags in sheet.words("flags")]),
         sheet.words("note") if "note" in sheet else texts([""] * len(sheet)),
     )
-
-
-def control_names(feeder: Feeder) -> list[str]:
-    """The column of each axis of a control."""
-    names = feeder.station_names
-    return [
-        *(f"injected_{name}_mw" for name in names),
-        *(f"q_{names[i]}_mvar" for i in feeder.controls.q_station),
-    ]
 
 
 def _control_columns(feeder: Feeder, actions: Actions) -> dict[str, Any]:
@@ -125,7 +109,7 @@ def _control_columns(feeder: Feeder, actions: Actions) -> dict[str, Any]:
         "row": actions.row,
         "status": actions.status,
         **_by_station(feeder, "beta_{}", wind, actions.beta[:, wind]),
-        **dict(zip(control_names(feeder), actions.control.T, strict=True)),
+        **control_columns(feeder, actions.control),
     }
 
 

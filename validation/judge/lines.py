@@ -33,11 +33,12 @@ class Lines:
     tap_rounded: Bools
     beta_differs: Bools
 
-    def control(self, feeder: Feeder) -> Floats:
+    def powers(self, feeder: Feeder) -> Floats:
+        """Those of each control. Its voltage need not be a tap's."""
         return np.hstack([self.injection_mw, self.q_mvar[:, feeder.controls.q_station]])
 
     def reach(self, feeder: Feeder) -> Floats:
-        """Lines x axes: how far rounding may have moved the control."""
+        """Lines x powers: how far rounding may have moved the control."""
         beta = np.divide(
             self.injection_mw, self.wind_mw, out=np.ones_like(self.wind_mw), where=self.wind_mw > 0
         )

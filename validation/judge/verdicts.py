@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from relaxopf.model.arrays import Bools, Floats, Ints, Texts, join, take, texts
-from relaxopf.model.limits import NO_FLOW, TOLERANCE_PU, limits_of
+from relaxopf.model.limits import NO_FLOW, TOLERANCE_PU, limits_of, order_of
 from relaxopf.model.operation import operate
 from relaxopf.model.problem import Feeder, Problem
 from relaxopf.proof.bounds import batches
@@ -61,7 +61,7 @@ def _results(best: Table, lines: Lines) -> dict[str, Any]:
     row = np.array([row_of.get(tuple(wind), -1) for wind in lines.wind_mw.tolist()])
     rows, judged = take(best.rows, row), lines.has_wind(feeder) & (row >= 0)
     has_tap = np.isfinite(lines.voltage_pu) | np.isnan(lines.tap_distance_pu)
-    complete = np.isfinite(lines.control(feeder)).all(axis=1) & has_tap
+    complete = np.isfinite(lines.powers(feeder)).all(axis=1) & has_tap
     parts = batches(feeder, np.arange(len(row)))
     done = join([_outcome(problem, take(lines, part), (judged & complete)[part]) for part in parts])
 
@@ -112,11 +112,11 @@ def _results(best: Table, lines: Lines) -> dict[str, Any]:
 
 def _outcome(problem: Problem, lines: Lines, tried: Bools) -> Outcome:
     feeder, limits, count = problem.feeder, limits_of(problem.feeder), len(tried)
-    control, voltage = lines.control(feeder), lines.voltage_pu
+    control, voltage = lines.powers(feeder), lines.voltage_pu
     sane = (np.abs(control) < _ABSURD * feeder.axis_size).all(axis=1) & (voltage > 0.1) & (voltage < 10)
     (objective, loss_mw), network = np.full((2, count), np.nan), np.full((count, len(limits.kind)), np.nan)
     if (run := tried & sane).any():
-        state = operate(problem, control[run], voltage[run])
+        state = operate(problem, control[run], slack_voltage_pu=voltage[run])
         objective[run], loss_mw[run], network[run] = state.objective, state.loss_mw, state.excess_pu
 
     ranges, explained = range_excess(feeder, lines)
@@ -138,9 +138,9 @@ def _outcome(problem: Problem, lines: Lines, tried: Bools) -> Outcome:
     by_rounding = named & np.isfinite(worst_pu) & (ranges <= explained).all(axis=1)
     index = np.flatnonzero(by_rounding)
     by_rounding[index] = _within_rounding(problem, take(lines, index), network[index])
-    of_station = (ranges > TOLERANCE_PU).any(axis=1) | (network[:, limits.of_station] > TOLERANCE_PU).any(
-        axis=1
-    )
+    of_station = (ranges > TOLERANCE_PU).any(axis=1) | (
+        network[:, order_of(feeder).stations] > TOLERANCE_PU
+    ).any(axis=1)
     return Outcome(
         objective,
         loss_mw,
@@ -171,10 +171,10 @@ def _limit_names(feeder: Feeder) -> tuple[Texts, Texts, Texts, Floats]:
 
 def _within_rounding(problem: Problem, lines: Lines, excess_pu: Floats) -> Bools:
     """Whether each excess is at most the sum of what the rounding of each axis does to it."""
-    control, reach = lines.control(problem.feeder), lines.reach(problem.feeder)
+    control, reach = lines.powers(problem.feeder), lines.reach(problem.feeder)
     explained = np.full(excess_pu.shape, TOLERANCE_PU)
     for axis in np.flatnonzero(reach.any(axis=0)):
         moved = control.copy()
         moved[:, axis] += reach[:, axis]
-        explained += np.abs(operate(problem, moved, lines.voltage_pu).excess_pu - excess_pu)
+        explained += np.abs(operate(problem, moved, slack_voltage_pu=lines.voltage_pu).excess_pu - excess_pu)
     return np.all(excess_pu <= explained, axis=1)

@@ -8,12 +8,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from relaxopf.model.arrays import Floats
+from relaxopf.model.arrays import Floats, Ints
 from relaxopf.model.problem import Problem
-from relaxopf.proof.cones import ConeProgram, lower_bound
+from relaxopf.proof.cones import ConeProgram, family_bounds
 from relaxopf.proof.programs.sdp import sdp_program
 from relaxopf.proof.programs.soc import Scope, scope_of, soc_program
 from relaxopf.proof.programs.soc_cuts import soc_cuts_program
+from relaxopf.proof.trees import LEAF, Nodes, Region, walk
 
 PROGRAMS: dict[str, Callable[[Scope], ConeProgram]] = {
     "soc": soc_program,
@@ -35,17 +36,31 @@ class TapDual:
 RowDuals: TypeAlias = tuple[TapDual, ...]
 
 
-def range_bound(scope: Scope, program: ConeProgram, dual: Floats) -> float:
-    """No feasible point of the scope earns more. ``-inf`` proves that there is none; ``inf`` nothing."""
-    return -np.inf if scope.empty else -lower_bound(program, dual)
+def tap_regions(problem: Problem, wind_mw: Floats, first: Ints | int, last: Ints | int) -> Region:
+    """Every control of one wind, for each range of taps."""
+    lo, hi = problem.box(np.tile(wind_mw, (np.size(first), 1)))
+    lo[:, problem.feeder.controls.tap], hi[:, problem.feeder.controls.tap] = first, last
+    return Region(lo, hi)
 
 
 def row_bound(problem: Problem, wind_mw: Floats, model: str, duals: Iterable[TapDual]) -> float:
-    """The same over all taps: each has the lowest bound of the ranges that hold it."""
-    (first, last), by_tap = problem.tap_range, np.full(len(problem.feeder.taps_pu), np.inf)
-    for own in duals:
-        if first <= own.first_tap <= own.last_tap <= last:
-            scope = scope_of(problem, wind_mw, own.first_tap, own.last_tap)
-            taps = slice(own.first_tap, own.last_tap + 1)
-            by_tap[taps] = np.minimum(by_tap[taps], range_bound(scope, PROGRAMS[model](scope), own.dual))
-    return float(by_tap[first : last + 1].max())
+    """No feasible point earns more. Each range is a tree of one leaf, and each tap has its lowest bound."""
+
+    def family(region: Region) -> ConeProgram | None:
+        return None if (scope := scope_of(problem, region)).empty else PROGRAMS[model](scope)
+
+    first, last = problem.tap_range
+    ranges = [dual for dual in duals if first <= dual.first_tap <= dual.last_tap <= last]
+    each, ends = (
+        np.arange(len(ranges)),
+        np.array([[dual.first_tap, dual.last_tap] for dual in ranges]).reshape(-1, 2),
+    )
+    nodes = Nodes(np.full(len(each), LEAF), np.zeros(len(each)), each)
+    leaves = walk(nodes, each, tap_regions(problem, wind_mw, *ends.T))
+    bounds = family_bounds(family, nodes, leaves, [dual.dual for dual in ranges])
+    taps = np.arange(first, last + 1)[:, None]
+    return float(
+        np.where((ends[:, 0] <= taps) & (taps <= ends[:, 1]), bounds, np.inf)
+        .min(axis=1, initial=np.inf)
+        .max()
+    )

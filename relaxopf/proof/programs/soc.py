@@ -15,12 +15,13 @@ from relaxopf.proof.affine import Affine, identity
 from relaxopf.proof.cones import ConeProgram, Cones, declare, nonnegative, rotated, zero
 from relaxopf.proof.intervals import Interval, rounded, rounding_bound
 from relaxopf.proof.linear import rounded_matrix
-from relaxopf.proof.sweep import Region, controls_box, first_box, maps_of, tightened
+from relaxopf.proof.sweep import controls_box, first_box, maps_of, tightened
+from relaxopf.proof.trees import Region
 
 
 @dataclass(frozen=True, eq=False)
 class Scope:
-    """The controls of one wind and one range of taps, and what is known of ``x`` there."""
+    """A region of controls, and what is known of ``x`` there."""
 
     problem: Problem
     limits: Interval  # what the limits and the controls alone say; infinite elsewhere
@@ -28,9 +29,9 @@ class Scope:
     empty: bool  # the sweeps prove that there is none
 
 
-def scope_of(problem: Problem, wind_mw: Floats, first_tap: int, last_tap: int) -> Scope:
+def scope_of(problem: Problem, region: Region) -> Scope:
+    """For a region of one line."""
     feeder = problem.feeder
-    region = Region(*feeder.controls.box(wind_mw[None]), np.array([first_tap]), np.array([last_tap]))
     first = first_box(problem, region)
     swept, (empty,) = tightened(problem, first)
     return Scope(problem, controls_box(feeder, region)[:, 0], (first if empty else swept)[:, 0], bool(empty))
@@ -49,7 +50,7 @@ def soc_program(scope: Scope, added: Mapping[str, Interval] | None = None) -> Co
 @lru_cache(maxsize=8)
 def _constraints_and_cost(problem: Problem, size: int) -> tuple[dict[str, Cones], Affine]:
     feeder, model = problem.feeder, branch_flow(problem.feeder)
-    at, discs, buses = model.at, model.discs, feeder.network.size
+    at, ratings, buses = model.at, model.ratings, feeder.network.size
     x = identity(size)[: at.size]
     demand = right_side(model, problem)
     error = np.abs(demand) * rounding_bound(at.size)
@@ -60,17 +61,19 @@ def _constraints_and_cost(problem: Problem, size: int) -> tuple[dict[str, Cones]
     cone = rotated(x[at.ell] * per * per, computed(model.w, x), x[at.p] * per, x[at.q] * per)
 
     # Each rating, divided by its size: P^2 + Q^2 <= 1 for a power, and <= v for a current.
-    by_size = rounded(1 / (discs.power + discs.current))
-    room = computed(discs.v, x) * (1.0 * (discs.current > 0)) + 1.0 * (discs.current == 0)
-    ratings = rotated(room, room.constant(1.0), *(computed(own, x) * by_size for own in (discs.p, discs.q)))
+    by_size = rounded(1 / (ratings.power + ratings.current))
+    room = computed(ratings.v, x) * (1.0 * (ratings.current > 0)) + 1.0 * (ratings.current == 0)
+    within = rotated(
+        room, room.constant(1.0), *(computed(flow, x) * by_size for flow in (ratings.p, ratings.q))
+    )
 
     constraints = {
         "active_balance": zero(equations[:buses]),
         "reactive_balance": zero(equations[buses : 2 * buses]),
         "voltage_drop": zero(equations[2 * buses :]),
         "cone": cone,
-        "ratings": ratings,
-        "power_factor": nonnegative(-computed(model.wedges, x)),
+        "ratings": within,
+        "power_factor": nonnegative(-computed(model.power_factors, x)),
     }
     return constraints, -computed(objective(model, problem)[None], x)
 

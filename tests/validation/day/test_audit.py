@@ -12,7 +12,7 @@ NONE = np.nan
 
 
 def row(status, objective=NONE, bound=NONE):
-    rows = blank_rows(control_space([Terms()] * 2, [1, 2]), np.ones((1, 2)))
+    rows = blank_rows(control_space([Terms()] * 2, [1, 2], np.ones(1)), np.ones((1, 2)))
     rows.status[0], rows.objective[0], rows.bound[0] = status, objective, bound
     rows.slack_voltage_pu[0] = NONE if np.isnan(objective) else 1
     return rows

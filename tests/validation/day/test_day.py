@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from days import AUTO, BASE_A, by_hand, contents, measured_day, paper_day, two_buses
 
-from relaxopf.exact.together import Together
+from relaxopf.exact.batch import HorizonSolver
 from relaxopf.results.table import Settings
 from relaxopf.study.load import load_study
 from relaxopf.validation.checker.kinds import verify
@@ -18,15 +18,15 @@ from relaxopf.validation.day.synthetic import synthetic_timeline
 @pytest.fixture
 def planted(monkeypatch):
     """Makes every row of every table say: inject everything, at 1 per unit."""
-    honest = Together.build
+    honest = HorizonSolver.tables
 
     def build(*arguments, **options):
-        table = honest(*arguments, **options)
+        [table] = honest(*arguments, **options)
         rows = table.rows
         ones = {"beta": np.ones_like(rows.beta), "slack_voltage_pu": np.ones_like(rows.gap)}
-        return replace(table, rows=replace(rows, **ones))
+        return [replace(table, rows=replace(rows, **ones))]
 
-    monkeypatch.setattr(Together, "build", build)
+    monkeypatch.setattr(HorizonSolver, "tables", build)
 
 
 V, SLACK, CURRENT = by_hand(7 - (2 + 1j))

@@ -7,7 +7,8 @@ import pytest
 from days import AUTO, by_hand, contents, measured_day, two_buses
 
 import relaxopf
-from relaxopf.exact import together
+from relaxopf.exact import batch
+from relaxopf.exact.tuning import Tuning
 from relaxopf.model.errors import InputError
 from relaxopf.results.table import Settings
 from relaxopf.validation.day.run import run_day
@@ -55,7 +56,7 @@ def test_reactive_power_firm_units_and_weights_by_hand(tmp_path):
 
 def test_a_cell_that_only_a_cap_serves_is_served(tmp_path, monkeypatch):
     """The voltage holds only near 3.5 MW, so no factor serves the winds from 4 to 8 MW."""
-    monkeypatch.setattr("relaxopf.exact.safe.levels._REFINEMENTS", 0)
+    monkeypatch.setattr("relaxopf.exact.robust.levels.TUNING", Tuning(refinements=0))
     study = two_buses(voltage=(0.999, 1.0004), more={"stations": [WIND | {"forecast_mw": 4}]})
     day = measured_day(study, tmp_path, [[[7.9], [6.1]]], settings=Settings("auto", safe=True))
     assert not day.table(1).table.rows.has_control[of(day, "cap")["row"] - 1].any()
@@ -137,14 +138,15 @@ def test_bad_policies_are_refused_before_anything_is_written(options, words, tmp
 
 
 def test_a_contradiction_in_a_policys_own_solve_is_counted(tmp_path, monkeypatch):
-    honest = together.solve_rows
+    honest = batch.solve_together
 
     def solve(*arguments):
-        table = honest(*arguments)
-        table.rows.contradiction[-1] = True
-        return table
+        tables = honest(*arguments)
+        for table in tables:
+            table.rows.contradiction[-1] = True
+        return tables
 
-    monkeypatch.setattr(together, "solve_rows", solve)
+    monkeypatch.setattr(batch, "solve_together", solve)
     day = measured_day(two_buses(), tmp_path, [[[1]], [[2]]], policies="perfect")
     assert not day.ok and day.problems[0].startswith("2 solve(s)")
 

@@ -9,7 +9,7 @@ from days import AUTO, contents, measured_day, two_buses
 
 import relaxopf
 from relaxopf.results.taps import BROKEN, SAFE, Hindsight, TapKeeper
-from relaxopf.validation.day import reach
+from relaxopf.validation.day import reached_taps
 
 TAPS = [0.98, 1.0, 1.02, 1.04]
 
@@ -80,13 +80,13 @@ def test_a_lengthened_day_and_one_whose_horizons_set_out_knowing_nothing_equal_a
     assert unbroken.horizons["highest_tap_pu"][0] > unbroken.horizons["highest_tap_pu"][1]
     measured_day(study(3), tmp_path / "b", WINDS[:1], **options)
 
-    honest, asked = reach.Reach.before, []
+    honest, asked = reached_taps.ReachedTaps.before, []
 
     def before(self, index):  # as for a worker that starts before the first horizon has ended
         asked.append(index)
         return () if asked.count(index) == 1 and index == 2 else honest(self, index)
 
-    monkeypatch.setattr(reach.Reach, "before", before)
+    monkeypatch.setattr(reached_taps.ReachedTaps, "before", before)
     assert contents(measured_day(study(3), tmp_path / "b", WINDS, **options).folder) == contents(
         unbroken.folder
     )

@@ -11,15 +11,15 @@ import numpy as np
 from relaxopf.model.arrays import Floats, Ints, join, take, texts
 from relaxopf.model.problem import Feeder
 from relaxopf.results.files import Sheet, csv_text, read_csv_columns, reading
-from relaxopf.results.taps import BROKEN, Hindsight, TapKeeper, nearest_taps
+from relaxopf.results.taps import BROKEN, Hindsight, TapKeeper
 from relaxopf.validation.day.samples import Actions, action_columns, read_actions
 
-OFFERS = "offers.csv"
+CANDIDATES = "offers.csv"
 
 
 @dataclass(frozen=True, eq=False)
-class Offers:
-    """One line an offer. Those of a tap that is free to move come first, one for each sample."""
+class TapCandidates:
+    """One line a candidate. Those of a tap that is free to move come first, one for each sample."""
 
     actions: Actions
     sample: Ints  # from 0
@@ -37,15 +37,15 @@ class Offers:
         return take(self.actions, [lines[keeper.choose(*terms)] for lines, terms in self.by_sample()])
 
 
-def gathered(feeder: Feeder, parts: Sequence[Actions], grade: Ints, value: Floats) -> Offers:
+def gathered(feeder: Feeder, parts: Sequence[Actions], grade: Ints, value: Floats) -> TapCandidates:
     """From the actions at a free tap and at each held one. A held tap that breaks a limit offers nothing."""
     actions, count = join(parts), len(parts[0].row)
     kept = np.flatnonzero((grade != BROKEN) | (np.arange(len(grade)) < count))
-    tap = nearest_taps(feeder, actions.slack_voltage_pu[kept])
-    return Offers(take(actions, kept), kept % count, tap, grade[kept], value[kept])
+    tap = actions.control[kept, feeder.controls.tap].astype(int)
+    return TapCandidates(take(actions, kept), kept % count, tap, grade[kept], value[kept])
 
 
-def offers_file(feeder: Feeder, by_policy: Mapping[str, Offers]) -> dict[str, bytes]:
+def candidates_file(feeder: Feeder, by_policy: Mapping[str, TapCandidates]) -> dict[str, bytes]:
     parts = list(by_policy.values())
     columns = {
         "policy": texts(list(by_policy)).repeat([len(part.sample) for part in parts]),
@@ -54,19 +54,23 @@ def offers_file(feeder: Feeder, by_policy: Mapping[str, Offers]) -> dict[str, by
         "value": np.concatenate([part.value for part in parts]),
     }
     return {
-        OFFERS: csv_text(columns | action_columns(feeder, join([part.actions for part in parts]))).encode()
+        CANDIDATES: csv_text(
+            columns | action_columns(feeder, join([part.actions for part in parts]))
+        ).encode()
     }
 
 
-def read_offers(folder: Path, feeder: Feeder, policies: Sequence[str]) -> dict[str, Offers]:
-    sheet = Sheet(read_csv_columns(folder / OFFERS))
-    with reading(folder / OFFERS):
+def read_candidates(folder: Path, feeder: Feeder, policies: Sequence[str]) -> dict[str, TapCandidates]:
+    sheet = Sheet(read_csv_columns(folder / CANDIDATES))
+    with reading(folder / CANDIDATES):
         actions, value, policy = read_actions(sheet, feeder), sheet.numbers("value"), sheet.words("policy")
         sample, grade = (np.array([int(cell) for cell in sheet.words(name)]) for name in ("sample", "grade"))
-        tap, found = nearest_taps(feeder, actions.slack_voltage_pu), {}
+        tap, found = np.array([int(tap) for tap in actions.control[:, feeder.controls.tap]]), {}
         for name in policies:
-            own = np.flatnonzero(policy == name)
-            if np.unique(sample[own]).tolist() != list(range(1, sample.max() + 1)):
+            lines = np.flatnonzero(policy == name)
+            if np.unique(sample[lines]).tolist() != list(range(1, sample.max() + 1)):
                 raise ValueError(f"it lacks a sample of {name}")
-            found[name] = Offers(take(actions, own), sample[own] - 1, tap[own], grade[own], value[own])
+            found[name] = TapCandidates(
+                take(actions, lines), sample[lines] - 1, tap[lines], grade[lines], value[lines]
+            )
     return found

@@ -19,7 +19,7 @@ def deadline_s(horizon_s: float) -> float:
     return max(horizon_s - _HAND_OVERS_S, horizon_s / 2)
 
 
-def horizon_facts(horizon: Horizon, table: Table | None) -> dict[str, Any]:
+def horizon_summary(horizon: Horizon, table: Table | None) -> dict[str, Any]:
     problem, feeder = horizon.problem, horizon.problem.feeder
     rows = blank_rows(feeder.controls, horizon.actual_mw[:0]) if table is None else table.rows
     held = [] if table is None else [own.rows for own in table.held]

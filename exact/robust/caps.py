@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from relaxopf.exact.local.newton import Points
-from relaxopf.exact.safe.guard import Guard
+from relaxopf.exact.local.points import Points
+from relaxopf.exact.robust.generation import ScenarioGeneration
 from relaxopf.model.arrays import Floats, Ints, join, take
 from relaxopf.model.deadline import Deadline
 from relaxopf.model.operation import operate
@@ -28,25 +28,25 @@ def caps_for(
     some ``top`` covers that. Two tops are tried: the free optimum's injections, and the floor itself.
     """
     feeder, controls, count = problem.feeder, problem.feeder.controls, len(wind_mw)
-    caps = CapControls(
-        np.full((count, controls.axes), np.nan), np.full(count, np.nan), np.full(count, np.nan)
-    )
+    caps = CapControls(np.full((count, controls.axes), np.nan), np.full(count, np.nan))
     if not len(rows) or deadline.passed:
         return caps
     both = np.tile(rows, 2)
     from_floor = np.where(floor_mw[rows] > 0, floor_mw[rows], wind_mw[rows])  # from zero, both policies agree
     tops = np.vstack([np.clip(free.control[:, : controls.stations], 0, wind_mw[rows]), from_floor])
     tops = np.where(controls.firm, wind_mw[both], tops)
-    guard = Guard(problem, tops, np.minimum(floor_mw[both], tops), feeder.demand_error, deadline)
-    found = guard.prove(join([free, at_floor]), np.arange(len(both)))
+    generation = ScenarioGeneration(
+        problem, tops, np.minimum(floor_mw[both], tops), feeder.demand_error, deadline
+    )
+    found = generation.prove(join([free, at_floor]), np.arange(len(both)))
 
-    value = np.where(guard.root >= 0, found.value, -np.inf).reshape(2, -1)
-    served = np.flatnonzero(np.isfinite(value).any(axis=0))
-    if len(served):
+    value = np.where(generation.root >= 0, found.value, -np.inf).reshape(2, -1)
+    capped = np.flatnonzero(np.isfinite(value).any(axis=0))
+    if len(capped):
         chosen = take(
-            guard.served(found, np.arange(len(both))), value.argmax(axis=0)[served] * len(rows) + served
+            generation.cell_controls(found, np.arange(len(both))),
+            value.argmax(axis=0)[capped] * len(rows) + capped,
         )
-        rows, voltage = rows[served], feeder.taps_pu[chosen.tap]
-        caps.control[rows], caps.slack_voltage_pu[rows] = chosen.control, voltage
-        caps.objective[rows] = operate(problem, chosen.control, voltage).objective
+        caps.control[rows[capped]] = chosen.control
+        caps.objective[rows[capped]] = operate(problem, chosen.control).objective
     return caps

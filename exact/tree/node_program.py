@@ -14,13 +14,13 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from relaxopf.model.arrays import Floats, Ints, Matrix
+from relaxopf.model.arrays import Floats, Ints, Matrix, slices
 from relaxopf.model.branchflow import BranchFlow, branch_flow, objective, right_side
 from relaxopf.model.problem import Feeder, Problem
-from relaxopf.proof.duality import dual_layout, w_box
+from relaxopf.proof.duality import dual_layout, rating_weights, w_box
 from relaxopf.proof.intervals import Interval
 from relaxopf.proof.loops import loop_cuts
-from relaxopf.proof.sweep import disc_excess
+from relaxopf.proof.sweep import rating_excess
 from relaxopf.relaxations.solver import new_solver, unless_panic
 
 _ROOM = 1e-6  # of a row's scale: gives a box without width an interior, and so finite multipliers
@@ -71,30 +71,34 @@ def _interleaved(parts: list[_Rows]) -> _Rows:
 @lru_cache(maxsize=8)
 def _constant_rows(feeder: Feeder) -> tuple[_Rows, _Rows]:
     model = branch_flow(feeder)
-    equations, wedges = (_of_matrix(-own, np.zeros(own.shape[0])) for own in (model.equations, model.wedges))
-    return equations, wedges
+    equations, power_factors = (
+        _of_matrix(-rows, np.zeros(rows.shape[0])) for rows in (model.equations, model.power_factors)
+    )
+    return equations, power_factors
 
 
-class Relaxation:
+class NodeProgram:
     """The program of one box. With a ``cutoff``, only its points that earn at least that much."""
 
-    def __init__(self, problem: Problem, box: Interval, held: Interval, cutoff: float | None = None) -> None:
-        """``box`` has one column; ``held`` is what the tree's own cuts on variables say of it."""
+    def __init__(
+        self, problem: Problem, box: Interval, branched: Interval, cutoff: float | None = None
+    ) -> None:
+        """``box`` has one column; ``branched`` is what the tree's branches on variables say of it."""
         self.model = model = branch_flow(problem.feeder)
         self.c, self.box, self._solver = objective(model, problem), box[:, 0], None
         self.frame = _Frame(model, box)
-        equations, wedges = _constant_rows(problem.feeder)
+        equations, power_factors = _constant_rows(problem.feeder)
         linear = {
             "y": _Rows(equations.row, equations.column, equations.value, right_side(model, problem)),
-            "mu": wedges,
+            "mu": power_factors,
             **self._secants(w_box(model, box)[:, 0]),
             **self._loops(problem.feeder, box),
-            **self._ends(held[:, 0]),
+            **self._ends(branched[:, 0]),
         }
         if cutoff is not None:
             used = np.flatnonzero(self.c)
             linear["cutoff"] = _Rows(0 * used, used, self.c[used], np.array([-cutoff]))
-        self._assemble(linear, {"cones": self.frame.cones(), "discs": self._discs(problem.feeder, box)})
+        self._assemble(linear, {"cones": self.frame.cones(), "ratings": self._ratings(problem.feeder, box)})
 
     def best(self, tolerance: float) -> Answer | None:
         """The vector with the lowest bound, within about ``tolerance`` (money an hour)."""
@@ -135,20 +139,20 @@ class Relaxation:
         line, row = signs.col, np.tile(signs.row, 3)
         column = np.concatenate([frame.p[line], frame.q[line], frame.v[line]])
         value = np.concatenate(
-            [signs.data * own[line] for own in (cuts.p[:, 0], cuts.q[:, 0], cuts.w[:, 0] * frame.turns)]
+            [signs.data * slope[line] for slope in (cuts.p[:, 0], cuts.q[:, 0], cuts.w[:, 0] * frame.turns)]
         )
         return {
             "below": _Rows(row, column, -value, cuts.hi[loops, 0]),
             "above": _Rows(row, column, value, -cuts.lo[loops, 0]),
         }
 
-    def _ends(self, held: Interval) -> dict[str, _Rows]:
+    def _ends(self, branched: Interval) -> dict[str, _Rows]:
         """The sides of the box that the other constraints do not imply."""
         model, at, box = self.model, self.model.at, self.box
         always = np.full(at.size, not model.radial)
         always[at.u], always[at.v0], always[at.ell] = True, True, False
-        lower, upper = np.fmax(model.lower, held.lo), np.fmin(model.upper, held.hi)
-        lower[at.ell] = held.lo[at.ell]
+        lower, upper = np.fmax(model.lower, branched.lo), np.fmin(model.upper, branched.hi)
+        lower[at.ell] = branched.lo[at.ell]
         room = _ROOM * self.frame.scale * (box.hi - box.lo < _ROOM * self.frame.scale)
         low, high = np.flatnonzero(always | (box.lo <= lower)), np.flatnonzero(always | (box.hi >= upper))
         return {
@@ -156,22 +160,21 @@ class Relaxation:
             "ceilings": _of_terms((room + box.hi)[high], (high, -1.0)),
         }
 
-    def _discs(self, feeder: Feeder, box: Interval) -> _Rows:
+    def _ratings(self, feeder: Feeder, box: Interval) -> _Rows:
         """The ratings that the box may exceed, as ``(t + 1, t - 1, 2 P / R, 2 Q / R)`` with t = v or 1."""
-        discs = self.model.discs
-        self._near = near = np.flatnonzero(disc_excess(feeder, self.model, box, 0.0).hi[:, 0] > 0)
+        ratings = self.model.ratings
+        self._near = near = np.flatnonzero(rating_excess(feeder, self.model, box, 0.0).hi[:, 0] > 0)
         if not len(near):
             return _of_terms(np.zeros(0), (near, 0.0))
-        size, by_current = (discs.power + discs.current)[near], 1.0 * (discs.current[near] > 0)
-        t = discs.v[near] * by_current[:, None]
-        flows = [_of_matrix(own[near] * (2 / size)[:, None], 0 * size) for own in (discs.p, discs.q)]
+        size, by_current = (ratings.power + ratings.current)[near], 1.0 * (ratings.current[near] > 0)
+        t = ratings.v[near] * by_current[:, None]
+        flows = [_of_matrix(flow[near] * (2 / size)[:, None], 0 * size) for flow in (ratings.p, ratings.q)]
         return _interleaved([_of_matrix(t, 2 - by_current), _of_matrix(t, -by_current), *flows])
 
     def _assemble(self, linear: dict[str, _Rows], conic: dict[str, _Rows]) -> None:
         """In the frame's coordinates, each linear row scaled to a largest entry of 1."""
         blocks = linear | conic
-        ends = np.cumsum([0, *(len(block.h) for block in blocks.values())]).tolist()
-        self._place = dict(zip(blocks, map(slice, ends[:-1], ends[1:]), strict=True))
+        self._place = dict(zip(blocks, slices([len(block.h) for block in blocks.values()]), strict=True))
         row = np.concatenate([block.row + self._place[name].start for name, block in blocks.items()])
         column, value, h = (
             np.concatenate([getattr(block, name) for block in blocks.values()])
@@ -213,14 +216,13 @@ class Relaxation:
         return solver.solve()
 
     def _vector(self, multipliers: Floats, weight: float) -> Floats:
-        layout, discs = dual_layout(self.model), self.model.discs
+        layout = dual_layout(self.model)
         part = {name: multipliers[place] for name, place in self._place.items()}
         dual = np.zeros(layout.lines.stop)
         dual[0], dual[layout.y], dual[layout.mu] = weight, part["y"], part["mu"]
-        plus, minus, by_p, by_q = part["discs"].reshape(-1, 4).T
-        size = (discs.power + discs.current)[self._near]
-        dual[layout.nu][self._near] = (plus + minus) / size**2
-        dual[layout.alpha][self._near], dual[layout.beta][self._near] = -2 * by_p / size, -2 * by_q / size
+        by_rating = np.zeros((4, len(self.model.ratings.power)))
+        by_rating[:, self._near] = part["ratings"].reshape(-1, 4).T
+        dual[layout.nu.start : layout.beta.stop] = rating_weights(self.model, by_rating)
         if not self.model.radial:
             dual[layout.loops][self._cut_loops] = part["below"] - part["above"]
         dual[layout.lines] = np.concatenate([*self.frame.tangents(part["cones"]), part["low"], part["high"]])

@@ -18,7 +18,7 @@ from relaxopf.results.taps import nearest_taps
 from relaxopf.validation.day.folder import horizon_folder
 
 
-class Reach:
+class ReachedTaps:
     def __init__(self, folder: Path, feeder: Feeder, wanted: bool) -> None:
         self._folder, self._feeder, self._wanted = folder, feeder, wanted
         self._first_chosen: dict[

@@ -1,10 +1,10 @@
-"""Judge each row's cell: a proof that it is safe, or a wind and a demand in it that break a limit."""
+"""The verdict on each row's cell: a proof that it is safe, or a wind and a demand that break a limit."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from relaxopf.exact.safe.search import (
+from relaxopf.exact.robust.cells import (
     BROKEN_PU,
     INSIDE,
     Cases,
@@ -18,16 +18,17 @@ from relaxopf.exact.safe.search import (
 from relaxopf.model.arrays import Floats, Ints, join, put, take, texts
 from relaxopf.model.deadline import Deadline
 from relaxopf.model.problem import Problem
-from relaxopf.proof.cells import Served
+from relaxopf.proof.cells import CellControls
 from relaxopf.proof.trees import Nodes, append_nodes
+from relaxopf.results.status import CellVerdict
 from relaxopf.results.table import Cells
 from relaxopf.results.witness import demand_text, selects_row, violation_text
 
 
-def judge(
+def cell_verdicts(
     problem: Problem,
     policy: str,
-    served: Served,
+    in_cells: CellControls,
     below_mw: Floats,
     rows: Ints,
     root: Ints,
@@ -39,23 +40,27 @@ def judge(
     Rows that have a ``root`` in ``nodes`` are proved already. ``below_mw`` is each row's next level down.
     """
     count, root = len(root), root.copy()
-    verdict = texts(np.where(root >= 0, "safe", "").tolist())
-    cells = Cells(verdict, np.full(served.wind_mw.shape, np.nan), texts([""] * count))
+    verdict = texts(np.where(root >= 0, CellVerdict.SAFE.value, "").tolist())
+    cells = Cells(verdict, np.full(in_cells.wind_mw.shape, np.nan), texts([""] * count))
     rows = rows[root[rows] < 0]
     if not len(rows):
         return cells, root, nodes
-    served = take(served, rows)
-    found = search_cells(problem, policy, served, problem.feeder.demand_error, deadline=deadline)
-    verdict[rows], safe = found.verdict, np.flatnonzero(found.verdict == "safe")
+    in_cells = take(in_cells, rows)
+    found = search_cells(problem, policy, in_cells, problem.feeder.demand_error, deadline=deadline)
+    verdict[rows], safe = found.verdict, np.flatnonzero(found.verdict == CellVerdict.SAFE)
     root[rows[safe]] = len(nodes.axis) + safe
     if len(found.breaches.cell):
-        corners = corner_cases(problem, served, problem.feeder.demand_error)
-        corners = broken(problem, policy, served, take(corners, found.verdict[corners.cell] == "unsafe"))
-        witness = _selecting(
-            problem, policy, served, below_mw[rows], worst_of(join([corners, found.breaches]))
+        corners = corner_cases(problem, in_cells, problem.feeder.demand_error)
+        corners = broken(
+            problem, policy, in_cells, take(corners, found.verdict[corners.cell] == CellVerdict.UNSAFE)
         )
-        unsafe, excess_pu = rows[witness.cell], run(problem, policy, served, witness).excess_pu
-        selects = selects_row(problem.feeder, witness.wind_mw, below_mw[unsafe], served.wind_mw[witness.cell])
+        witness = _selecting(
+            problem, policy, in_cells, below_mw[rows], worst_of(join([corners, found.breaches]))
+        )
+        unsafe, excess_pu = rows[witness.cell], run(problem, policy, in_cells, witness).excess_pu
+        selects = selects_row(
+            problem.feeder, witness.wind_mw, below_mw[unsafe], in_cells.wind_mw[witness.cell]
+        )
         cells.witness_mw[unsafe] = witness.wind_mw
         cells.witness_demand[unsafe] = [demand_text(deviation) for deviation in witness.deviation]
         cells.violation[unsafe] = [
@@ -64,7 +69,9 @@ def judge(
     return cells, root, append_nodes(nodes, found.nodes)
 
 
-def _selecting(problem: Problem, policy: str, served: Served, below_mw: Floats, witness: Cases) -> Cases:
+def _selecting(
+    problem: Problem, policy: str, in_cells: CellControls, below_mw: Floats, witness: Cases
+) -> Cases:
     """Witnesses that select their rows, where such a one is found.
 
     A group's cell reaches down to zero, but its row is selected only if some station is above the next level
@@ -72,7 +79,7 @@ def _selecting(problem: Problem, policy: str, served: Served, below_mw: Floats, 
     """
     group, top_mw, below_mw = (
         problem.feeder.controls.group,
-        served.wind_mw[witness.cell],
+        in_cells.wind_mw[witness.cell],
         below_mw[witness.cell],
     )
     raised, lifted = below_mw + INSIDE * (top_mw - below_mw), witness
@@ -82,6 +89,6 @@ def _selecting(problem: Problem, policy: str, served: Served, below_mw: Floats, 
             line, station = low.repeat(len(members)), np.tile(members, len(low))
             tried = take(lifted, line)
             tried.wind_mw[np.arange(len(line)), station] = raised[line, station]
-            lifted = put(lifted, low, worst_of(measured(problem, policy, served, tried)))
+            lifted = put(lifted, low, worst_of(measured(problem, policy, in_cells, tried)))
     still = lifted.worst_pu > BROKEN_PU
     return put(witness, still, take(lifted, still))

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from relaxopf.exact.local.newton import Points, local_optima
-from relaxopf.exact.safe.guard import Guard
+from relaxopf.exact.local.points import Points
+from relaxopf.exact.local.problem import at_wind
+from relaxopf.exact.local.taps import local_optima
+from relaxopf.exact.robust.generation import ScenarioGeneration
+from relaxopf.exact.tuning import TUNING
 from relaxopf.model.arrays import Bools, Floats, take
 from relaxopf.model.deadline import Deadline
 from relaxopf.model.operation import operate
 from relaxopf.model.problem import Feeder, Problem
 from relaxopf.model.scenarios import Levels, cell_floors, row_winds, select_rows, table_shape
-
-_REFINEMENTS = 4
-_MAX_GROWTH = 16  # rows after refining, against rows before
 
 
 def refined_levels(problem: Problem, levels: Levels, deadline: Deadline) -> Levels:
@@ -25,13 +24,13 @@ def refined_levels(problem: Problem, levels: Levels, deadline: Deadline) -> Leve
     A held tap keeps its levels, since another tap serves the winds that it cannot.
     """
     feeder = problem.feeder
-    if problem.held_tap is not None or not _refinable(feeder).any() or deadline.passed:
+    if problem.fixed_tap is not None or not _refinable(feeder).any() or deadline.passed:
         return levels
-    problem, wind_mw = replace(problem, active_per_mwh=0.0, reactive_per_mvarh=0.0), row_winds(feeder, levels)
+    problem, wind_mw = problem.unpriced, row_winds(feeder, levels)
     if _serves_a_calm(problem, wind_mw[-1:], deadline):  # that control serves every cell
         return levels
-    most, unserved = _MAX_GROWTH * len(wind_mw), np.ones(len(wind_mw), bool)
-    for _ in range(_REFINEMENTS):
+    most, unserved = TUNING.most_growth * len(wind_mw), np.ones(len(wind_mw), bool)
+    for _ in range(TUNING.refinements):
         floor_mw = cell_floors(feeder, levels)
         unserved[unserved] = _unserved(problem, wind_mw[unserved], floor_mw[unserved], deadline)
         finer = _halved(feeder, levels, wind_mw[unserved], floor_mw[unserved])
@@ -45,8 +44,8 @@ def refined_levels(problem: Problem, levels: Levels, deadline: Deadline) -> Leve
 def _serves_a_calm(problem: Problem, wind_mw: Floats, deadline: Deadline) -> bool:
     """Mostly some tap is enough."""
     feeder = problem.feeder
-    idle = feeder.controls.start(wind_mw).repeat(len(feeder.taps_pu), axis=0)
-    if not feeder.demand_error and (operate(problem, idle, feeder.taps_pu, newton=False).worst_pu <= 0).any():
+    idle = feeder.controls.start(wind_mw.repeat(len(feeder.taps_pu), axis=0), np.arange(len(feeder.taps_pu)))
+    if not feeder.demand_error and (operate(problem, idle, newton=False).worst_pu <= 0).any():
         return True
     return bool(_with_control(problem, wind_mw, deadline).feasible[0])
 
@@ -58,20 +57,22 @@ def _unserved(problem: Problem, wind_mw: Floats, floor_mw: Floats, deadline: Dea
     """
     wind_mw = np.where(_refinable(problem.feeder), wind_mw, floor_mw)
     winds, end = np.unique(np.vstack([wind_mw, floor_mw]), axis=0, return_inverse=True)
-    best, (top, floor) = _with_control(problem, winds, deadline), end.reshape(2, -1)
-    possible = best.feasible[top] & best.feasible[floor]
-    held = Guard(problem, wind_mw, floor_mw, problem.feeder.demand_error, deadline).hold(
-        take(best, top), np.flatnonzero(possible)
+    incumbent, (top, floor) = _with_control(problem, winds, deadline), end.reshape(2, -1)
+    possible = incumbent.feasible[top] & incumbent.feasible[floor]
+    robust = ScenarioGeneration(problem, wind_mw, floor_mw, problem.feeder.demand_error, deadline).at_corners(
+        take(incumbent, top), np.flatnonzero(possible)
     )
-    return best.feasible[top] & ~(possible & held.feasible)
+    return incumbent.feasible[top] & ~(possible & robust.feasible)
 
 
 def _with_control(problem: Problem, wind_mw: Floats, deadline: Deadline) -> Points:
     """For each wind a control that holds at every demand, if one is found."""
-    best = local_optima(problem, wind_mw, problem.feeder.controls.start(wind_mw), deadline=deadline)
+    incumbent = local_optima(at_wind(problem, wind_mw), problem.feeder.controls.start(wind_mw), deadline)
     if not (error := problem.feeder.demand_error):
-        return best
-    return Guard(problem, wind_mw, wind_mw, error, deadline).hold(best, np.arange(len(wind_mw)))
+        return incumbent
+    return ScenarioGeneration(problem, wind_mw, wind_mw, error, deadline).at_corners(
+        incumbent, np.arange(len(wind_mw))
+    )
 
 
 def _refinable(feeder: Feeder) -> Bools:
@@ -84,6 +85,6 @@ def _halved(feeder: Feeder, levels: Levels, wind_mw: Floats, floor_mw: Floats) -
     """The levels, with a new one halfway across each side of these cells."""
     middle = np.round((wind_mw + floor_mw) / 2, 9)
     return tuple(
-        np.sort(np.append(level, np.setdiff1d(new, level))) if own else level
-        for level, new, own in zip(levels, middle.T, _refinable(feeder), strict=True)
+        np.sort(np.append(level, np.setdiff1d(new, level))) if refinable else level
+        for level, new, refinable in zip(levels, middle.T, _refinable(feeder), strict=True)
     )

@@ -1,0 +1,109 @@
+"""Every number that steers the search, with its reason. None of them can make a certificate false.
+
+An answer's last digits, a bound within its gap and the time do depend on them, so compare the benchmarks
+after a change. Guards against rounding and division by zero stand where they are used.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tuning:
+    few_powers: int = 8  # with more, boxes of controls shrink too slowly: OBBT replaces branching and SCIP
+    chunk_rows: int = 128  # searched together; fixed, so that no result depends on the number of workers
+
+    # Shares of the time. Each is of what is left to the step that it divides.
+    tree_share_auto: tuple[float, float] = 0.6, 0.95  # with few powers, and with many; SCIP gets the rest
+    tree_share_exact: tuple[float, float] = 0.5, 0.85  # there SCIP has every row
+    tree_share_cold: tuple[float, float] = 0.25, 0.25  # its local optima only catch a false claim of SCIP's
+    attempt_share: float = 0.5  # for each attempt at a tree but the last
+    branching_share: float = 0.5  # of an attempt; checking its tree can take as long
+    rows_share: float = 0.9  # of a table whose cells are judged afterwards
+    levels_share: float = 0.2  # for refining a safe table's levels, which the rest depends on
+    unrestricted_share: float = 0.3  # for a safe table's rows at their own wind alone, which only start it
+    factors_share: float = 0.9  # for its safe factors and their trees; caps are seldom needed
+    generation_share: float = 0.7  # for the rounds of scenario generation; the rest curtails what they leave
+    first_control_s: float = 1.0  # however short the limit: a row without a control is of no use
+
+    # Local search.
+    sqp_steps: int = 40  # far more than a row that converges needs
+    full_steps: int = 10  # after these the trust region halves, which ends cycles
+    settled_step: float = 2e-6  # of a power's size: so short a step leaves an error of its square
+    step_flow_pu: float = 1e-11  # the power flow's accuracy between steps; a result gets a full one
+    probe_flow_pu: float = 1e-9  # where it only prices a limit
+    guess_flow_pu: float = 1e-5  # where it only ranks taps
+    slope_entries: int = 1_000_000  # of the limits' slopes in one batch, to bound its memory
+    worth_sharing: int = 16  # points; among fewer, finding those that coincide costs more than it saves
+    worth_corner_test: int = 8  # points in a corner; fewer cost less than the test that would spare them
+    near_rows: int = 200  # of a quadratic program that are tried first, as few of many bind
+    tap_turns: tuple[int, int] = 2, 4  # of choosing a tap again: plain rows, and those with scenarios
+    few_entries: int = 60  # of the controls in all; then the neighbouring taps cost less than another turn
+    near_limit_pu: float = 1e-2  # a limit with more room at three taps is not broken at those between
+    breach_price: float = 1e3  # of a per unit over a limit, in whole objectives, when taps are ranked
+    calm_emphasis: float = 30  # on breaches at less wind: curtailing mends the others, only the tap these
+    survey_steps: int = 12  # at each fixed tap, for an offer that is not proved
+    easing_steps: int = 8  # for the size of an infeasible row's miss, which is only reported
+
+    # Spatial branch-and-bound.
+    gap_share: float = 0.9  # closes a leaf; the rest is room for storing and checking the proof
+    stored_gap_share: float = 0.98  # single precision is kept if the checked bound stays within this,
+    closed_gap_share: float = 0.99  # and a row counts as closed within this, for another machine's rounding
+    root_gap_share: float = 0.01  # at the root; so strict that the best tap wins a near tie
+    max_nodes: int = 20_000  # that are bounded for one tree; its certificate then has tens of MB
+    first_nodes: tuple[int, int] = 250, 2_500  # before OBBT gets a turn: radial, and meshed
+    patience: int = 8  # times the budget, for a tree that is about to close: with less than
+    closing_share: float = 0.25  # this share of it open
+    round_nodes: int = 200  # up to about this many, a round's time is numpy's overhead,
+    zoom_splits: int = 6  # so the part that holds a local optimum is split up to this often a round
+    least_part: float = 1 / 8  # of a range, on either side of the local optimum
+    quick_nodes: int = 30  # a smaller tree takes few sweeps and few steps
+    node_steps: int = 4  # of the local search in a node; its bound loses only the square of what they leave
+    quick_steps: int = 1
+    mixing: float = 3  # times the share of a node's own vector that would just close it
+    least_width: float = 1e-10  # of a power's size: rounding decides below it
+
+    # Best-bound search with optimisation-based bound tightening (OBBT).
+    first_solves: int = 1_000  # cone programs before branching gets its turn again,
+    nodes_a_solve: int = 10  # each of which costs as much as so many of its nodes
+    kept_numbers: int = 2**24  # in the dual vectors of one batch of rows,
+    least_solves: int = 400  # unless that leaves a row fewer vectors than this
+    most_tree_nodes: int = 100_000  # well within what a certificate may hold
+    stalled: float = 0.8  # a round that leaves more, both of the gap and of the squared ranges, ends OBBT
+    worth_a_solve: float = 0.01  # the share of the relaxation's error that a tighter flow may remove
+    worth_a_flow_split: float = 0.1  # the share of a leaf's gap that tighter flows may remove
+    solves_a_box: int = 2  # then the box is swept anew, which tightens the flow's neighbours
+    of_flow: float = 0.01  # what a split must take off to be worth a leaf: of the flow that was solved for,
+    of_control: float = 0.1  # of a control's range,
+    of_mean_flow: float = 0.02  # and of the mean range of the flows that matter
+
+    # SCIP.
+    scip_nodes: int = 500  # for a row that a tree has closed. As a rule they end first, so that runs repeat,
+    scip_s: float = 10.0  # and not these seconds
+    scip_memory_mb: float = 400  # under ``auto``, whose many workers share the machine
+    starts_a_task: int = 64  # fixed, as ``chunk_rows`` is
+    inherited_duals: int = 8  # of earlier rows' relaxations, which often close this row's other taps
+
+    # Robust rows.
+    generation_rounds: int = 14  # most rows need three
+    exact_rounds: int = 3  # then a broken limit is also tightened,
+    overshoot: float = 0.5  # by this share of its breach,
+    few_stations: int = 4  # if there are more stations: each mended corner then has a broken neighbour
+    back_off: float = 1.2  # times what a cell's proof lacked, so that the next one has room
+    new_scenarios: int = 4  # a row and round, the worst first
+    many_scenarios: int = 10  # then the idle ones are dropped, as each slows every step
+    generation_rows: int = 256  # that are solved together, to bound the memory
+    cell_work: int = 300  # of a cell's proof within a round; a margin is cheaper than more splits
+    last_resort: tuple[float, ...] = 0.99, 0.97, 0.93, 0.85, 0.7, 0.4, 0.0  # shares of an unproved control
+    robust_turns: tuple[int, int] = 6, 3  # of trees and new scenarios: for a single table, and in a day
+    robust_nodes: tuple[int, int] = 1_000, 150  # a tree in a day: with few powers, and with many
+    doubtful_nodes: tuple[int, int] = 250, 40  # the same, where it is unlikely to close
+    refinements: int = 4  # halvings of a cell that no factor serves,
+    most_growth: int = 16  # while the table grows no more than so many times
+    margin_proofs: int = 8  # attempts at the largest safe demand error, each
+    margin_step: float = 0.8  # at most this share of one that failed without a witness
+    horizon_powers: int = 4  # up to these, a horizon's own solves join its table's batch at next to no cost
+
+
+TUNING = Tuning()
