@@ -49,7 +49,7 @@ def relaxed_answers(problem: Problem, wind_mw: Floats, settings: Settings, work:
         )
         return Table(problem, settings, rows)
     found = model_rows(BUILT_IN[settings.model], problem, wind_mw, settings.time_limit_s, work)
-    solved = found.rows.status == "relaxed"
+    solved = found.rows.status == Status.RELAXED
     found.rows.status[~solved], found.rows.proof[:] = (
         Status.UNKNOWN.value,
         Proof.NONE.value,
@@ -129,7 +129,7 @@ def _compiled_row(problem: Problem, rows: Rows, row: int, deadline: Deadline) ->
 
 def _fill(problem: Problem, rows: Rows, row: int, found: Optimum, bound: float) -> None:
     feeder, model, base = problem.feeder, branch_flow(problem.feeder), problem.feeder.network.base_mva
-    x, objective, rows.status[row] = found.x, found.objective, "relaxed"
+    x, objective, rows.status[row] = found.x, found.objective, Status.RELAXED.value
     rows.set_control(feeder.controls, [row], feeder.controls.clip(found.control[None], rows.wind_mw[[row]]))
     rows.slack_p_mw[row], rows.slack_q_mvar[row] = x[model.at.p0] * base, x[model.at.q0] * base
     rows.loss_mw[row], rows.objective[row] = model.loss @ x * base, objective

@@ -47,22 +47,22 @@ def model_columns(name: str, rows: Rows, seconds: Floats, exact: Table) -> dict[
 
 def row_by_row(models: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """The first row of each model, then the second, and so on."""
-    return {name: np.column_stack([own[name] for own in models]).ravel() for name in models[0]}
+    return {name: np.column_stack([model[name] for model in models]).ravel() for name in models[0]}
 
 
 def model_summary(lines: Mapping[str, Any]) -> dict[str, Any]:
     """A line a model, from the columns of models.csv. A mean is over the rows that have the value."""
     model = np.asarray(lines["model"])
     each = [_summary(name, lines, model == name) for name in dict.fromkeys(model.tolist())]
-    return {key: [own[key] for own in each] for key in each[0]}
+    return {key: [summary[key] for summary in each] for key in each[0]}
 
 
-def _summary(name: str, lines: Mapping[str, Any], own: Bools) -> dict[str, Any]:
-    verdict, proof = (np.asarray(lines[column])[own] for column in ("verdict", "proof"))
+def _summary(name: str, lines: Mapping[str, Any], mine: Bools) -> dict[str, Any]:
+    verdict, proof = (np.asarray(lines[column])[mine] for column in ("verdict", "proof"))
     gap, lost, seconds = (
-        np.asarray(lines[column], float)[own] for column in ("relaxation_gap", "yield_lost", "seconds")
+        np.asarray(lines[column], float)[mine] for column in ("relaxation_gap", "yield_lost", "seconds")
     )
-    has_control = np.asarray(lines["status"])[own] == Status.RELAXED
+    has_control = np.asarray(lines["status"])[mine] == Status.RELAXED
     breaks = np.isin(verdict, (ModelVerdict.BREAKS_LIMITS, ModelVerdict.FALSELY_FEASIBLE))
     breaks |= (verdict == ModelVerdict.FALSE_BOUND) & np.isnan(lost)
     backing = next((word for word in (Proof.NOT_CHECKED, Proof.CHECKED) if word in proof), Proof.NONE)

@@ -106,7 +106,10 @@ def limits_of(feeder: Feeder) -> Limits:
         return replace(on_buses(kind, controls.bus[station], size, unit, base), place=places)
 
     controls = feeder.controls
-    rated, wedged = controls.q_station[controls.with_rating], controls.q_station[controls.with_power_factor]
+    rated, by_factor = (
+        controls.q_station[controls.with_rating],
+        controls.q_station[controls.with_power_factor],
+    )
     others, slack = np.flatnonzero(np.arange(network.size) != feeder.slack), np.array([feeder.slack])
     rating = feeder.rating_mva / base
     return join(
@@ -121,7 +124,7 @@ def limits_of(feeder: Feeder) -> Limits:
             on_branches("branch_current", br.i_from_max_pu, True),
             on_branches("branch_current", br.i_to_max_pu, False),
             on_stations("station_rating", rated, controls.rated_mva[rated] / base, "MVA"),
-            on_stations("power_factor", np.tile(wedged, 2), 0.0, "Mvar"),
+            on_stations("power_factor", np.tile(by_factor, 2), 0.0, "Mvar"),
         ]
     )
 

@@ -49,14 +49,14 @@ def lines_of(feeder: Feeder) -> Lines:
 
     z, of_branch, share = np.zeros(len(groups), complex), np.zeros(len(br.name), int), np.ones_like(impedance)
     for line, group in enumerate(groups[index] for index in order):
-        own, of_branch[group] = impedance[group], line
+        parallel, of_branch[group] = impedance[group], line
         if len(group) == 1:
-            z[line] = own[0]
-        elif (own == 0).any():
-            share[group] = own == 0
+            z[line] = parallel[0]
+        elif (parallel == 0).any():
+            share[group] = parallel == 0
         else:
-            z[line] = 1 / (1 / own).sum()
-            share[group] = z[line] / own
+            z[line] = 1 / (1 / parallel).sum()
+            share[group] = z[line] / parallel
 
     lead = np.array([groups[index][0] for index in order])
     forward = br.from_bus == up[of_branch]

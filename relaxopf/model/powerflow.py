@@ -251,8 +251,8 @@ def _newton(grid: Grid, injection: Complexes, start: Complexes) -> tuple[Complex
         scale, current = np.where(is_bus, z, 1), grid.system @ z
         mismatch = scale * current.conj() - power
         by_magnitude = diagonal(scale) @ (grid.system @ diagonal(scale)).conj()
-        own = diagonal(is_bus * scale * current.conj())
-        both = sparse.hstack([1j * (own - by_magnitude), own + by_magnitude])
+        at_bus = diagonal(is_bus * scale * current.conj())
+        both = sparse.hstack([1j * (at_bus - by_magnitude), at_bus + by_magnitude])
         jacobian = sparse.vstack([both.real, both.imag], format="csr")[free][:, free]
         step = np.zeros(2 * count)
         try:

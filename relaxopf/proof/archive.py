@@ -35,8 +35,8 @@ def _zipped(members: dict[str, bytes], method: int) -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, content in members.items():
-            own = method if len(content) > _TINY_BYTES else zipfile.ZIP_STORED
-            archive.writestr(zipfile.ZipInfo(f"{name}.npy"), content, own, compresslevel=1)
+            compression = method if len(content) > _TINY_BYTES else zipfile.ZIP_STORED
+            archive.writestr(zipfile.ZipInfo(f"{name}.npy"), content, compression, compresslevel=1)
     return buffer.getvalue()
 
 

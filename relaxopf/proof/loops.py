@@ -67,7 +67,7 @@ def line_angles(feeder: Feeder, box: Interval) -> Angles:
     """The tangent of each line's angle at the middle of the box, and a bound on what it leaves out."""
     model = branch_flow(feeder)
     at, lines = model.at, model.lines
-    r, x, scale = (exactly(own[:, None]) for own in (lines.z.real, lines.z.imag, lines.down_scale))
+    r, x, scale = (exactly(column[:, None]) for column in (lines.z.real, lines.z.imag, lines.down_scale))
     with np.errstate(all="ignore"):
         p, q, w = box[at.p], box[at.q], scale * box[at.v][lines.down]
         a, b = w + r * p + x * q, x * p - r * q
@@ -91,5 +91,5 @@ def line_angles(feeder: Feeder, box: Interval) -> Angles:
         )
 
     known = np.isfinite(error)
-    tangent = [np.where(known, own, 0) for own in (middle, *(slope.lo for slope in slopes))]
-    return Angles(*tangent, *(np.where(known, own, np.inf) for own in (error, step)))
+    tangent = [np.where(known, term, 0) for term in (middle, *(slope.lo for slope in slopes))]
+    return Angles(*tangent, *(np.where(known, term, np.inf) for term in (error, step)))

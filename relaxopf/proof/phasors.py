@@ -67,7 +67,7 @@ class Phasors:
 
     def where(self, keep: Any, other: Phasors) -> Phasors:
         pairs = (self.centre, other.centre), (self.radius, other.radius), (self.slopes, other.slopes)
-        return Phasors(*(np.where(keep, own, others) for own, others in pairs))
+        return Phasors(*(np.where(keep, kept, others) for kept, others in pairs))
 
     def part(self, which: Any) -> Interval:
         """The range of ``np.real`` or ``np.imag``."""

@@ -41,7 +41,7 @@ def _laws(feeder: Feeder) -> tuple[Matrix, Matrix]:
     lines, bus = model.lines, sparse.eye_array(feeder.network.size, format="csr")
     up, down = diagonal(lines.up_turns) @ bus[lines.up], diagonal(lines.down_turns) @ bus[lines.down]
     is_slack = np.arange(feeder.network.size) == feeder.slack
-    others, own = diagonal(1.0 * ~is_slack), diagonal(np.where(is_slack, 1, model.shunt))
+    others, shunts = diagonal(1.0 * ~is_slack), diagonal(np.where(is_slack, 1, model.shunt))
 
     # Around a loop without a transformer the voltages cancel exactly, and the drops sum to zero. That sum
     # replaces Ohm's law of the closing line, so that tiny impedances do not make M nearly singular.
@@ -51,9 +51,9 @@ def _laws(feeder: Feeder) -> tuple[Matrix, Matrix]:
     ]
     around = loops.signs[np.flatnonzero(plain)]
 
-    def blocks(own: Matrix, across: Matrix, z: Matrix, around: Matrix) -> Matrix:
-        kirchhoff, ohm = [own, others @ across.conj().T], [kept @ across, kept @ z]
+    def blocks(at_bus: Matrix, across: Matrix, z: Matrix, around: Matrix) -> Matrix:
+        kirchhoff, ohm = [at_bus, others @ across.conj().T], [kept @ across, kept @ z]
         return sparse.block_array([kirchhoff, ohm, [None, around @ z]], format="csr")
 
-    laws = blocks(own, up - down, diagonal(-lines.z), around)
-    return laws, blocks(abs(own), abs(up) + abs(down), diagonal(np.abs(lines.z)), abs(around))
+    laws = blocks(shunts, up - down, diagonal(-lines.z), around)
+    return laws, blocks(abs(shunts), abs(up) + abs(down), diagonal(np.abs(lines.z)), abs(around))

@@ -40,9 +40,9 @@ def solved(solver: Callable[[], Any], deadline: Deadline = NEVER) -> Any:
     cancelled = threading.Event()
 
     def solve() -> Any:
-        own = solver()
-        own.set_termination_callback(lambda _: cancelled.is_set() or deadline.passed)
-        return own.solve()
+        instance = solver()
+        instance.set_termination_callback(lambda _: cancelled.is_set() or deadline.passed)
+        return instance.solve()
 
     return unless_panic(lambda: interruptibly(solve, cancelled.set))
 

@@ -21,10 +21,10 @@ _VERSION = 1
 def duals_bytes(by_model: Mapping[str, Sequence[RowDuals]]) -> bytes:
     arrays = {"version": np.array([_VERSION])}
     for model, rows in by_model.items():
-        lines = [(row, own) for row, duals in enumerate(rows) for own in duals]
-        ranges = [(row, own.first_tap, own.last_tap, len(own.dual)) for row, own in lines]
+        lines = [(row, dual) for row, duals in enumerate(rows) for dual in duals]
+        ranges = [(row, dual.first_tap, dual.last_tap, len(dual.dual)) for row, dual in lines]
         arrays[f"{model}_ranges"] = np.array(ranges, int).reshape(-1, 4)
-        arrays[f"{model}_duals"] = np.concatenate([np.zeros(0), *(own.dual for _, own in lines)])
+        arrays[f"{model}_duals"] = np.concatenate([np.zeros(0), *(dual.dual for _, dual in lines)])
     return archive_bytes(arrays)
 
 

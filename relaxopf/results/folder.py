@@ -150,7 +150,7 @@ def _keep_copies(folder: Path, names: Iterable[str], ledger: Ledger) -> None:
     paths = {name: folder / name for name in names if (name, _UNPROVED) in ledger}
     if kept := [name for name, path in paths.items() if path.is_file() and path.stat().st_size]:
         homes = (folder / f"replaced-{number}" for number in count(1))
-        home = next(own for own in homes if not any(map(os.path.lexists, (own / name for name in kept))))
+        home = next(path for path in homes if not any(map(os.path.lexists, (path / name for name in kept))))
         for name in kept:
             (home / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy2(folder / name, home / name)

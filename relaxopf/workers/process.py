@@ -27,7 +27,8 @@ def is_own_process() -> bool:
 def is_undisturbed() -> bool:
     """Whether shared state can be changed and put back without any code of the caller's seeing it."""
     return (
-        is_own_process() or sum(not own.name.startswith(SOLVER_THREAD) for own in threading.enumerate()) == 1
+        is_own_process()
+        or sum(not thread.name.startswith(SOLVER_THREAD) for thread in threading.enumerate()) == 1
     )
 
 

@@ -58,12 +58,12 @@ def check_cells(table: Table, certificate: Certificate | None) -> Faults:
         return
     chance = cell_probabilities(table.problem.feeder, table.levels_mw, table.forecast)
     yield from each(differs(safety.probability, chance, 1.0), "its probability is not the forecast's")
-    own = well_formed(table)
-    usable = {"factor": own, "cap": own | _sound_caps(table, safety.caps)}
+    formed = well_formed(table)
+    usable = {"factor": formed, "cap": formed | _sound_caps(table, safety.caps)}
     if safety.caps is not None:
         stated = ~np.isnan(np.column_stack(list(vars(safety.caps).values()))).all(axis=1)
         yield from each(
-            stated & (own | ~usable["cap"]), "its cap is not one that it can have, or earns otherwise"
+            stated & (formed | ~usable["cap"]), "its cap is not one that it can have, or earns otherwise"
         )
 
     proved = ~every
@@ -117,10 +117,10 @@ def _check_witnesses(
     deviations = {row: deviation for row, deviation in demands.items() if deviation is not None}
     index, breaks = np.array(list(deviations), int), np.zeros(len(unsafe), bool)
     if len(index):
-        own, loads = take(in_cells, index), loads_at(problem, np.array(list(deviations.values())))
-        state = operate(problem.with_loads(loads), own.at(feeder, policy, wind[index]))
+        chosen, loads = take(in_cells, index), loads_at(problem, np.array(list(deviations.values())))
+        state = operate(problem.with_loads(loads), chosen.at(feeder, policy, wind[index]))
         selects = selects_row(
-            feeder, wind[index], next_levels_down(feeder, table.levels_mw)[index], own.wind_mw
+            feeder, wind[index], next_levels_down(feeder, table.levels_mw)[index], chosen.wind_mw
         )
         breaks[index] = ~state.feasible
         for at in np.flatnonzero(~state.feasible):

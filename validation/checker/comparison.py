@@ -63,13 +63,13 @@ def _check_models(request: Request, exact: Table, result: Verification) -> None:
     if not 0 < len(names) <= MOST_MODELS or sheet.columns["model"] != names * count:
         raise InputError("does not hold each of its models once for each row, in order", path, mend=RESTORE)
     for place, name in enumerate(names):
-        own = Sheet({column: cells[place :: len(names)] for column, cells in sheet.columns.items()})
+        of_model = Sheet({column: cells[place :: len(names)] for column, cells in sheet.columns.items()})
         with reading(path):
-            rows, seconds = _stated_rows(own, exact), own.numbers("seconds")
+            rows, seconds = _stated_rows(of_model, exact), of_model.numbers("seconds")
         for row, reason in sorted(dict(reversed([*_false_claims(request, exact, name, rows)])).items()):
             result.fail(f"{MODELS_FILE}: {reason}", request.place, row + 1)
         true.append(model_columns(name, rows, seconds, exact))
-        _settle_ties(replace(exact, rows=rows), true[-1], own.columns.get("broken_limit_place", []))
+        _settle_ties(replace(exact, rows=rows), true[-1], of_model.columns.get("broken_limit_place", []))
         if Proof.NOT_CHECKED in rows.proof:
             result.leave(MODELS_FILE, ["bound"], f"of the model {name[:40]}, which rests on a user's cuts")
     check_sheet(MODELS_FILE, sheet, row_by_row(true), result, request.place)
@@ -114,11 +114,11 @@ def _false_claims(request: Request, exact: Table, model: str, rows: Rows) -> Fau
 
 def _relaxed_table(request: Request, exact: Table, result: Verification) -> Table | None:
     """It must answer the exact table's question. Its rows prove nothing, and are not counted."""
-    own, place = Verification(), request.within("relaxed")
-    relaxed = check_table(request, "relaxed", exact.problem.feeder, own)
-    result.failures += own.failures
+    inner, place = Verification(), request.within("relaxed")
+    relaxed = check_table(request, "relaxed", exact.problem.feeder, inner)
+    result.failures += inner.failures
     result.not_checked += [
-        entry for entry in own.not_checked if entry.file not in ("table.csv", "problem.json")
+        entry for entry in inner.not_checked if entry.file not in ("table.csv", "problem.json")
     ]
     if relaxed is None:
         return None
@@ -139,7 +139,9 @@ def _settle_ties(relaxed: Table, real: dict[str, Any], stated: list[str]) -> Non
         state = operate(relaxed.problem, relaxed.control[[row]])
         worst, *others = violations(relaxed.problem.feeder, state.excess_pu[0])
         equals = [
-            own.place for own in others if own.kind == worst.kind and same_cell(str(own.excess), worst.excess)
+            other.place
+            for other in others
+            if other.kind == worst.kind and same_cell(str(other.excess), worst.excess)
         ]
         if stated[row] in (worst.place, *equals):
             real["broken_limit_place"][row] = stated[row]

@@ -73,8 +73,10 @@ def _check_published(request: Request, case: int, problem: Problem, result: Veri
         manifest = stored_manifest(folder, request.caps)
         if manifest.get("kind") != "judge":
             result.fail("its manifest is not that of `judge`", place)
-        own = replace(request, folder=folder, manifest=manifest, problem=problem, progress=None, place=place)
-        check_judgement(own, result, published_controls(case, problem.feeder))
+        inner_request = replace(
+            request, folder=folder, manifest=manifest, problem=problem, progress=None, place=place
+        )
+        check_judgement(inner_request, result, published_controls(case, problem.feeder))
 
 
 def _shared_facts(name: str, manifest: dict[str, Any]) -> Facts:

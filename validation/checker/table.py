@@ -80,7 +80,7 @@ def _not_of_its_kind(table: Table, kind: str) -> str:
 def check_table(
     request: Request, name: str, feeder: Feeder, result: Verification, beside: Collection[str] = ()
 ) -> Table | None:
-    """The table in the inner folder ``name``, with those of its held taps. None if it cannot be read."""
+    """The table in the inner folder ``name``, with those of its fixed taps. None if it cannot be read."""
     table = _check_one(request, name, feeder, result)
     if table is None:
         return None
@@ -89,12 +89,12 @@ def check_table(
         result.leave("problem.json", ["held_taps"], "that every tap which could serve has a table")
     for tap in read_held_taps(request.folder / name, feeder):
         inner = f"{name}/{held_name(tap)}"
-        if (own := _check_one(request, inner, feeder, result)) is None:
+        if (fixed := _check_one(request, inner, feeder, result)) is None:
             continue
-        held[held_name(tap)] = own
-        if not same_question(own, replace(table, problem=replace(table.problem, fixed_tap=tap))):
+        held[held_name(tap)] = fixed
+        if not same_question(fixed, replace(table, problem=replace(table.problem, fixed_tap=tap))):
             result.fail("it is not the table above it, with this tap held", request.within(inner))
-        if table.safety is not None and own.safety is None:
+        if table.safety is not None and fixed.safety is None:
             result.fail("table.csv lacks the verdicts on its cells", request.within(inner))
         account_for_files(request.folder / inner, request.within(inner), TABLE_FILES, result)
     beside = (*beside, DUALS) if _has_duals(request.folder / name, table) else beside

@@ -85,7 +85,7 @@ def _run_horizon(horizon: Horizon, plan: Plan, reached: tuple[int, ...]) -> Outc
     if plan.in_order:
         files |= candidates_file(horizon.problem.feeder, candidates)
     else:
-        files |= sample_files(*replay(horizon, {name: own.actions for name, own in candidates.items()}))
+        files |= sample_files(*replay(horizon, {name: each.actions for name, each in candidates.items()}))
     files["horizons.csv"] = csv_text({name: np.array([value]) for name, value in line.items()}).encode()
     return Outcome(horizon.index, files, time.perf_counter() - started)
 
@@ -108,14 +108,16 @@ def sample_files(samples: dict[str, Any], violations: dict[str, Any]) -> dict[st
 
 def _unanswered(candidates: Mapping[str, TapCandidates]) -> int:
     """Samples for which a policy's own solve ended ``unknown``."""
-    solving = [own for name, own in candidates.items() if not POLICIES[name].needs_table]
-    return sum(int((own.actions.status == Status.UNKNOWN).sum()) for own in solving)
+    solving = [each for name, each in candidates.items() if not POLICIES[name].needs_table]
+    return sum(int((each.actions.status == Status.UNKNOWN).sum()) for each in solving)
 
 
 def _own_solves(solved: list[Table]) -> dict[str, int]:
-    rows = [own.rows for table in solved for own in (table, *table.held) if own.rows.note[0] != SURVEYED]
+    rows = [each.rows for table in solved for each in (table, *table.held) if each.rows.note[0] != SURVEYED]
     return {
-        "solves": sum(len(own.status) for own in rows),
-        "solves_open": sum(int(np.isin(own.status, (Status.FEASIBLE, Status.UNKNOWN)).sum()) for own in rows),
-        "solves_contradicted": sum(int(own.contradiction.sum()) for own in rows),
+        "solves": sum(len(each.status) for each in rows),
+        "solves_open": sum(
+            int(np.isin(each.status, (Status.FEASIBLE, Status.UNKNOWN)).sum()) for each in rows
+        ),
+        "solves_contradicted": sum(int(each.contradiction.sum()) for each in rows),
     }

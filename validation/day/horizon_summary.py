@@ -22,7 +22,7 @@ def deadline_s(horizon_s: float) -> float:
 def horizon_summary(horizon: Horizon, table: Table | None) -> dict[str, Any]:
     problem, feeder = horizon.problem, horizon.problem.feeder
     rows = blank_rows(feeder.controls, horizon.actual_mw[:0]) if table is None else table.rows
-    held = [] if table is None else [own.rows for own in table.held]
+    held = [] if table is None else [fixed.rows for fixed in table.held]
     forecasts = zip(feeder.station_names, horizon.forecast.mean_mw, strict=True)
     facts = {
         "horizon": horizon.index + 1,
@@ -35,15 +35,15 @@ def horizon_summary(horizon: Horizon, table: Table | None) -> dict[str, Any]:
         "rows": len(rows.status),
         **{f"rows_{status}": np.count_nonzero(rows.status == status) for status in Status},
         "rows_checked": np.count_nonzero(rows.proof == Proof.CHECKED),
-        "rows_contradicted": sum(np.count_nonzero(own.contradiction) for own in (rows, *held)),
+        "rows_contradicted": sum(np.count_nonzero(each.contradiction) for each in (rows, *held)),
         "worst_gap": np.fmax.reduce(rows.gap, initial=np.nan),
     }
     if table is not None and tap_wears(feeder):
         chosen = feeder.taps_pu[chosen_taps(table)].tolist() or [np.nan]
         facts["lowest_tap_pu"], facts["highest_tap_pu"] = chosen[0], chosen[-1]
-        facts["held_tables"], facts["held_rows"] = len(held), sum(len(own.status) for own in held)
-        facts["held_rows_checked"] = sum(np.count_nonzero(own.proof == Proof.CHECKED) for own in held)
-        facts["held_rows_unknown"] = sum(np.count_nonzero(own.status == Status.UNKNOWN) for own in held)
+        facts["held_tables"], facts["held_rows"] = len(held), sum(len(each.status) for each in held)
+        facts["held_rows_checked"] = sum(np.count_nonzero(each.proof == Proof.CHECKED) for each in held)
+        facts["held_rows_unknown"] = sum(np.count_nonzero(each.status == Status.UNKNOWN) for each in held)
     if table is not None and table.settings.safe and feeder.demand_error and (safety := table.safety):
         cost = safety.margin_cost
         facts["margin_cost"] = np.nan if cost is None else np.nansum(safety.probability * cost)

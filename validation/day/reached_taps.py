@@ -43,6 +43,6 @@ class ReachedTaps:
         return tuple(tap for tap, first in self._first_chosen.items() if first < index)
 
     def outdated(self) -> set[int]:
-        """The horizons that lack a held table."""
+        """The horizons that lack a fixed-tap table."""
         reached = ((index, self.before(index + 1)) for index in self._held_tables)
         return {index for index, taps in reached if self._held_tables[index] != max(taps) - min(taps) + 1}

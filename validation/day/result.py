@@ -33,7 +33,7 @@ _FAULTS = {
     "rows_contradicted": "{count} row(s) note a contradiction between solvers, first in horizon {first}.",
     "solves_contradicted": "{count} solve(s) of the policies forecast and perfect note a contradiction "
     "between solvers, first in horizon {first}.",
-    "held_rows_unknown": "{count} row(s) of the tables for held taps " + _UNKNOWN + _WHY,
+    "held_rows_unknown": "{count} row(s) of the tables for fixed taps " + _UNKNOWN + _WHY,
 }
 
 

@@ -74,9 +74,9 @@ class Totals:
         ]
         taps = nearest_taps(feeder, np.array([float(cell) for cell in samples["slack_voltage_pu"]])).tolist()
         for i, policy in enumerate(samples["policy"]):
-            own = self._by_policy[policy]
-            sums, counts = own.sums, own.counts
-            own.move(samples["slack_voltage_pu"][i], taps[i])
+            totals = self._by_policy[policy]
+            sums, counts = totals.sums, totals.counts
+            totals.move(samples["slack_voltage_pu"][i], taps[i])
             counts["samples"] += 1
             counts["infeasible_samples"] += not int(samples["feasible"][i])
             for flag in samples["flags"][i].split():
@@ -98,7 +98,7 @@ class Totals:
 
     def columns(self, missing_horizons: int) -> dict[str, Any]:
         cost = self._feeder.tap_cost
-        lines = [own.line(policy, cost, missing_horizons) for policy, own in self._by_policy.items()]
+        lines = [totals.line(policy, cost, missing_horizons) for policy, totals in self._by_policy.items()]
         return {name: np.array([line[name] for line in lines]) for name in lines[0]}
 
 

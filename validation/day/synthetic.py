@@ -90,9 +90,9 @@ def drawn_winds(feeder: Feeder, forecast: Forecast, random: np.random.Generator,
     if len(feeder.groups) == len(group):
         share = random.beta(a, b, size=(count, len(group)))
     else:
-        common, own = random.standard_normal((2, count, len(group)))
+        common, separate = random.standard_normal((2, count, len(group)))
         share = betaincinv(
-            a, b, ndtr(math.sqrt(_IN_A_GROUP) * common[:, group] + math.sqrt(1 - _IN_A_GROUP) * own)
+            a, b, ndtr(math.sqrt(_IN_A_GROUP) * common[:, group] + math.sqrt(1 - _IN_A_GROUP) * separate)
         )
     return np.where(firm, forecast.mean_mw, feeder.rated_mw * share)
 
@@ -100,8 +100,8 @@ def drawn_winds(feeder: Feeder, forecast: Forecast, random: np.random.Generator,
 def drawn_demand(problem: Problem, random: np.random.Generator, count: int) -> tuple[Floats, Floats]:
     """P and Q (samples x buses) inside the box of ``demand.error``. A shared part reaches its corners."""
     shared = random.uniform(-1, 1, (count, 1))
-    own = random.uniform(-_OWN_DEMAND, _OWN_DEMAND, (2, count, len(problem.load_p_mw)))
-    on_p, on_q = 1 + problem.feeder.demand_error * np.clip(shared + own, -1, 1)
+    separate = random.uniform(-_OWN_DEMAND, _OWN_DEMAND, (2, count, len(problem.load_p_mw)))
+    on_p, on_q = 1 + problem.feeder.demand_error * np.clip(shared + separate, -1, 1)
     return on_p * problem.load_p_mw, on_q * problem.load_q_mvar
 
 

@@ -103,7 +103,7 @@ def _taps(feeder: Feeder, numbers: Mapping[str, Floats], count: int) -> tuple[Fl
     """Each line's slack voltage, its distance from a tap, and whether it was read as a rounded tap."""
     taps, empty = feeder.taps_pu, np.full(count, np.nan)
     position, of_position = numbers.get(POSITION, empty), dict(zip(feeder.tap_positions, taps, strict=False))
-    by_position = np.array([of_position.get(own, np.nan) for own in position.tolist()])
+    by_position = np.array([of_position.get(given, np.nan) for given in position.tolist()])
     stated = numbers.get(VOLTAGE, empty if len(taps) > 1 or POSITION in numbers else np.full(count, taps[0]))
     stated = np.where(np.isfinite(stated), stated, by_position)
     nearest = taps[nearest_taps(feeder, stated)]

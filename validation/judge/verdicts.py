@@ -104,7 +104,7 @@ def _results(best: Table, lines: Lines) -> dict[str, Any]:
         "broken_limit_place": done.place,
         "broken_limit_excess": done.excess,
         "broken_limit_unit": done.unit,
-        "flags": texts([" ".join(names[own]) for own in raised]),
+        "flags": texts([" ".join(names[marks]) for marks in raised]),
         "best_row": np.where(judged, (row + 1).astype(object), None),
         "best_status": np.where(judged, rows.status, ""),
     }
@@ -122,14 +122,14 @@ def _outcome(problem: Problem, lines: Lines, tried: Bools) -> Outcome:
     ranges, explained = range_excess(feeder, lines)
     off_tap, no_flow = lines.tap_distance_pu != 0, ~np.isfinite(network).all(axis=1)
     tap, flow = np.where(off_tap, np.inf, -np.inf), np.where(no_flow & run, np.inf, -np.inf)
-    own = np.column_stack([ranges, tap])
-    excess = np.column_stack([own, flow, np.where(no_flow[:, None], -np.inf, network)])
+    of_stations = np.column_stack([ranges, tap])
+    excess = np.column_stack([of_stations, flow, np.where(no_flow[:, None], -np.inf, network)])
     excess[~tried] = -np.inf
     broken, worst_pu = excess > TOLERANCE_PU, np.where(no_flow, np.inf, excess.max(axis=1))
 
     # A control that the stations or the tap changer cannot take is at fault before the network is.
     ranked = excess.copy()
-    ranked[broken[:, : own.shape[1]].any(axis=1), own.shape[1] :] = -np.inf
+    ranked[broken[:, : of_stations.shape[1]].any(axis=1), of_stations.shape[1] :] = -np.inf
     worst = (ranked >= ranked.max(axis=1, keepdims=True) - _TIE_PU).argmax(axis=1)
     kind, place, unit, unit_per_pu = (words[worst] for words in _limit_names(feeder))
     size = np.where(kind == "tap", lines.tap_distance_pu, excess[np.arange(count), worst] * unit_per_pu)
@@ -158,9 +158,11 @@ def _outcome(problem: Problem, lines: Lines, tried: Bools) -> Outcome:
 def _limit_names(feeder: Feeder) -> tuple[Texts, Texts, Texts, Floats]:
     """Kind, place, unit and its factor: of the ranges, the tap, the power flow, and the feeder's limits."""
     limits, base = limits_of(feeder), feeder.network.base_mva
-    own = [(kind, f"station {name}", RANGES[kind], base) for kind in RANGES for name in feeder.station_names]
-    own += [("tap", f"bus {feeder.network.buses.id[feeder.slack]}", "pu", 1.0), (NO_FLOW, "", "", 1.0)]
-    kind, place, unit, factor = zip(*own, strict=True)
+    places = [
+        (kind, f"station {name}", RANGES[kind], base) for kind in RANGES for name in feeder.station_names
+    ]
+    places += [("tap", f"bus {feeder.network.buses.id[feeder.slack]}", "pu", 1.0), (NO_FLOW, "", "", 1.0)]
+    kind, place, unit, factor = zip(*places, strict=True)
     return (
         np.r_[texts(kind), limits.kind],
         np.r_[texts(place), limits.place],

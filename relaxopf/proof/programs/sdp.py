@@ -41,7 +41,9 @@ class Chordal:
 @lru_cache(maxsize=8)
 def chordal_of(feeder: Feeder) -> Chordal:
     lines, buses = branch_flow(feeder).lines, feeder.network.size
-    cliques = [own for own in chordal_cliques(buses, lines.up, lines.down, _LARGEST_CLIQUE) if len(own) > 2]
+    cliques = [
+        clique for clique in chordal_cliques(buses, lines.up, lines.down, _LARGEST_CLIQUE) if len(clique) > 2
+    ]
     if max(map(len, cliques), default=0) > _LARGEST_CLIQUE:
         cause = f"it is too densely meshed for sdp, with a clique of more than {_LARGEST_CLIQUE} buses"
         raise InputError(cause, feeder.network.name, mend="Use soc-cuts")
@@ -89,7 +91,7 @@ def _semidefinite(feeder: Feeder) -> dict[str, Cones]:
     # Lines between the same two buses have one product.
     first = chordal.first_line[chordal.pair_of_line]
     later = np.flatnonzero(first != np.arange(len(first)))
-    blocks = {"parallel_lines": zero(stack([own[later] - own[first[later]] for own in (real, imaginary)]))}
+    blocks = {"parallel_lines": zero(stack([part[later] - part[first[later]] for part in (real, imaginary)]))}
 
     real = stack([real[chordal.first_line], (v[i] + v[j] - apart) * 0.5])
     imaginary = stack([imaginary[chordal.first_line], twist])
@@ -116,7 +118,9 @@ def _products(feeder: Feeder, x: Affine) -> tuple[Affine, Affine]:
     # Divide it by a conj(b).
     size = 1 / np.sqrt(lines.up_scale * lines.down_scale)
     radius = rounding_bound(100) * size
-    cos, sin = (Interval(own * size - radius, own * size + radius) for own in (np.cos(turn), np.sin(turn)))
+    cos, sin = (
+        Interval(centre * size - radius, centre * size + radius) for centre in (np.cos(turn), np.sin(turn))
+    )
     ascending = np.where(lines.up < lines.down, 1.0, -1.0)
     return real * cos + imaginary * sin, (imaginary * cos - real * sin) * ascending
 
@@ -128,7 +132,9 @@ def _congruent(block: Cones, bases: list[Floats]) -> Cones:
         maps.append(pack(basis @ units @ basis.T))
         sizes.append((np.abs(basis) @ np.abs(units) @ np.abs(basis).T).reshape(block.width, -1).T)
     by_entry = np.arange(count * block.width).reshape(count, -1).T.ravel()  # the order of a block's rows
-    matrix, size = (sparse.csr_array(sparse.block_diag(own))[by_entry][:, by_entry] for own in (maps, sizes))
+    matrix, size = (
+        sparse.csr_array(sparse.block_diag(per_clique))[by_entry][:, by_entry] for per_clique in (maps, sizes)
+    )
     return replace(block, rows=block.rows.mapped(IntervalMatrix(matrix, size * rounding_bound(0))))
 
 

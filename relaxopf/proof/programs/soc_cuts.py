@@ -39,7 +39,7 @@ def _secants(feeder: Feeder, box: Interval, x: Affine) -> dict[str, Cones]:
     def cut(ell_end: Floats, w_end: Floats) -> Cones:
         slopes = np.array([p.lo + p.hi, q.lo + q.hi, -w_end, -ell_end * model.lines.down_scale])
         parts = np.array([room, -p.lo * p.hi, -q.lo * q.hi, ell_end * w_end])
-        matrix = sparse.hstack([sparse.diags_array(own) for own in slopes])
+        matrix = sparse.hstack([sparse.diags_array(slope) for slope in slopes])
         constant, error = parts.sum(axis=0), rounding_bound(0) * np.abs(parts).sum(axis=0)
         return nonnegative(computed(matrix, terms) + Interval(constant - error, constant + error))
 

@@ -8,7 +8,7 @@ from time import process_time
 from relaxopf import build_table, load_study, solve
 
 
-def witness(names: Sequence[str]) -> Iterator[dict[str, str]]:
+def scip(names: Sequence[str]) -> Iterator[dict[str, str]]:
     """One process, in CPU seconds. SCIP agrees where its own bound is within the gap of the optimum."""
     solve("paper-case1", [1, 1], method="exact")  # imports the solvers
     for name in names:
