@@ -50,10 +50,8 @@ def relaxed_answers(problem: Problem, wind_mw: Floats, settings: Settings, work:
         return Table(problem, settings, rows)
     found = model_rows(BUILT_IN[settings.model], problem, wind_mw, settings.time_limit_s, work)
     solved = found.rows.status == Status.RELAXED
-    found.rows.status[~solved], found.rows.proof[:] = (
-        Status.UNKNOWN.value,
-        Proof.NONE.value,
-    )  # no row is certified
+    found.rows.status[~solved] = Status.UNKNOWN.value
+    found.rows.proof[:] = Proof.NONE.value  # no row is certified
     duals = tuple(vectors if kept else () for vectors, kept in zip(found.duals, solved, strict=True))
     return Table(problem, settings, found.rows, duals=duals)
 

@@ -168,10 +168,8 @@ def concatenate(parts: list[Solution]) -> Solution:
     for part in parts:
         bounds.append(replace(part.bounds, tree=np.where(part.bounds.tree < 0, -1, part.bounds.tree + trees)))
         trees += len(part.evidence.trees.root)
-    wind_mw, incumbent = (
-        np.concatenate([part.wind_mw for part in parts]),
-        join([part.incumbent for part in parts]),
-    )
+    wind_mw = np.concatenate([part.wind_mw for part in parts])
+    incumbent = join([part.incumbent for part in parts])
     return Solution(wind_mw, incumbent, join(bounds), _together([part.evidence for part in parts]))
 
 
@@ -199,10 +197,8 @@ def pruned(problem: Problem, evidence: Evidence, row_tree: Ints) -> tuple[Eviden
 
     duals, lengths = evidence.duals[vectors], dual_layout(branch_flow(problem.feeder)).lengths
     length = next(length for length in lengths if not duals[:, length:].any())
-    trees, named_scenarios = (
-        replace(trees, root=number[trees.root]),
-        take(evidence.scenarios, scenarios[1:] - 1),
-    )
+    trees = replace(trees, root=number[trees.root])
+    named_scenarios = take(evidence.scenarios, scenarios[1:] - 1)
     evidence = Evidence(trees, nodes, duals[:, :length], named_scenarios, dual_scenario)
     return evidence, np.where(row_tree < 0, -1, np.searchsorted(cited, row_tree))
 

@@ -53,7 +53,7 @@ def build_table(
     levels: Levels | None = None,
 ) -> Table:
     """Without ``judge_cells`` only a safe table has verdicts, and its largest safe demand error is sought
-    only if the study has one and no tap is held. Given ``levels`` are used as they are."""
+    only if the study has one and no tap is fixed. Given ``levels`` are used as they are."""
     feeder, began, robust = problem.feeder, Deadline.after(0), None
 
     def deadline_of(levels: Levels) -> Deadline:

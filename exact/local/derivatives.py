@@ -183,10 +183,8 @@ class Derivatives:
     ) -> tuple[Complexes, Complexes]:
         """``a``, where an extra current ``s`` adds ``Re(a s)`` to the Lagrangian; the supply's price."""
         maps, (by_loss, by_supply) = self.maps, self._prices()
-        (reverse_p, reverse_q), (rating,) = (
-            multipliers[self.order.reverse],
-            multipliers[self.order.substation_rating],
-        )
+        reverse_p, reverse_q = multipliers[self.order.reverse]
+        (rating,) = multipliers[self.order.substation_rating]
         by_supply = weight * by_supply + reverse_p + 1j * reverse_q - rating * _direction(self.supply)
         slope = weight * by_loss * self._loss_slope  # the change is Re(slope . dX)
         slope += maps.slack[:, None] * (by_supply * self.voltage[self.problem.feeder.slack].conj())
@@ -238,15 +236,11 @@ class Derivatives:
     def _station_slopes(self) -> Floats:
         if not len(self.controls.q_station):
             return np.zeros((0, *self.factors.shape))
-        controls, axes, by_factor = (
-            self.controls,
-            np.eye(self.controls.powers),
-            self.controls.with_power_factor,
-        )
-        q, allowed = (
-            axes[controls.stations + by_factor],
-            controls.q_per_mw[by_factor, None] * axes[controls.q_station[by_factor]],
-        )
+        controls = self.controls
+        axes = np.eye(self.controls.powers)
+        by_factor = self.controls.with_power_factor
+        q = axes[controls.stations + by_factor]
+        allowed = controls.q_per_mw[by_factor, None] * axes[controls.q_station[by_factor]]
         of_factors = np.concatenate([q - allowed, -q - allowed])[:, None] * self.factors
         return np.concatenate([_along(*self._station_powers()), of_factors])
 

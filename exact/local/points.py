@@ -45,10 +45,8 @@ def points_at(control: Floats, state: Operation, by_scenario: Floats) -> Points:
     count, scenarios, _ = by_scenario.shape
     worst_pu = state.worst_pu.reshape(count, scenarios).max(axis=1)
     charged = (by_scenario * state.excess_pu.reshape(by_scenario.shape)).sum(axis=2).sum(axis=1)
-    first, multipliers = (
-        take(state, slice(None, None, scenarios)),
-        (by_scenario[:, 0], by_scenario[:, 1:].sum(axis=1)),
-    )
+    first = take(state, slice(None, None, scenarios))
+    multipliers = by_scenario[:, 0], by_scenario[:, 1:].sum(axis=1)
     flow = first.voltage_pu, first.series_current_pu
     return Points(control, first.objective, worst_pu, *multipliers, first.objective - charged, *flow)
 

@@ -40,10 +40,8 @@ def optimise_in_scenarios(
     """As ``optimise``, and also the multipliers of each scenario (points x scenarios x limits)."""
     feeder, count = local.problem.feeder, len(start)
     lo, hi = (np.where(feeder.controls.integer, start, end) for end in (local.lo, local.hi))
-    local, entries = (
-        replace(local, lo=lo, hi=hi),
-        local.scenarios * feeder.controls.powers * len(limits_of(feeder).kind),
-    )
+    local = replace(local, lo=lo, hi=hi)
+    entries = local.scenarios * feeder.controls.powers * len(limits_of(feeder).kind)
     size = max(TUNING.slope_entries // entries, 1)
     if count <= size:
         return _solve(local, start, steps, deadline)
@@ -144,9 +142,8 @@ class _Sharing:
         nested = (
             (lo <= lo[:, None]) & (lo[:, None] <= control) & (control <= hi[:, None]) & (hi[:, None] <= hi)
         )
-        widest = np.where(nested.all(axis=2) & (source == source[:, None]), (hi - lo).sum(axis=1), -1).argmax(
-            axis=1
-        )
+        may_lead = nested.all(axis=2) & (source == source[:, None])
+        widest = np.where(may_lead, (hi - lo).sum(axis=1), -1).argmax(axis=1)
         rests = (widest != np.arange(len(busy))) & (widest[widest] == widest)
         self.leader[busy[rests]] = busy[widest[rests]]
         self.leader = self.leader[self.leader]

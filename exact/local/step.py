@@ -108,11 +108,9 @@ def _by_qp(
     hessian = _convex(curve, normals, multipliers > 0, on_bound)
     gradient = gradient[::scenarios] * (size / -money)
 
-    move, on_ranges, multipliers = (
-        np.zeros(on_bound.shape),
-        np.zeros(on_bound.shape),
-        np.zeros(multipliers.shape),
-    )
+    move = np.zeros(on_bound.shape)
+    on_ranges = np.zeros(on_bound.shape)
+    multipliers = np.zeros(multipliers.shape)
     near = reach > 0
     rows, sides, places = normals[near], -excess[near], slices(near.sum(axis=1).tolist())
     prices = np.zeros(len(sides))

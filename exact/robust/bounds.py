@@ -39,10 +39,8 @@ def robust_solution(
         incumbent, rows = _proved_or_undone(generation, before, solution.incumbent, rows)
         solution = replace(solution, incumbent=incumbent)
 
-    bounds, still_open = (
-        solution.bounds,
-        is_open(generation.problem, solution, settings.gap) & solution.incumbent.feasible,
-    )
+    bounds = solution.bounds
+    still_open = is_open(generation.problem, solution, settings.gap) & solution.incumbent.feasible
     bounds.warm_start[moved], noted = "", moved[~bounds.contradiction[moved]]  # SCIP solved another problem
     bounds.note[noted] = np.where(still_open[noted] & generation.backed_off(noted), _MARGIN, "")
     return solution
@@ -72,16 +70,12 @@ def _with_trees(
     A row is *held back* if a scenario limits its powers, and not only its tap. Only branching on the controls
     sees that, which is of little use with many of them.
     """
-    incumbent, many = (
-        take(solution.incumbent, rows),
-        generation.problem.feeder.controls.powers > TUNING.few_powers,
-    )
+    incumbent = take(solution.incumbent, rows)
+    many = generation.problem.feeder.controls.powers > TUNING.few_powers
     is_held_back = incumbent.feasible & (incumbent.held_back | generation.backed_off(rows))
-    free, without_control, held_back = (
-        rows[incumbent.feasible & ~is_held_back],
-        rows[~incumbent.feasible],
-        rows[is_held_back],
-    )
+    free = rows[incumbent.feasible & ~is_held_back]
+    without_control = rows[~incumbent.feasible]
+    held_back = rows[is_held_back]
     usual, doubtful = TUNING.robust_nodes[many], TUNING.doubtful_nodes[many]
     if not (quick or many):  # a single table has the time
         usual = doubtful = TUNING.max_nodes

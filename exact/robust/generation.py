@@ -83,10 +83,8 @@ class ScenarioGeneration:
                 break
             in_cells, found = self._search(incumbent, rows, TUNING.cell_work, patience)
             unbroken = rows[found.verdict != CellVerdict.UNSAFE]
-            kept, last = (
-                put(kept, unbroken, take(incumbent, unbroken)),
-                put(last, rows, take(incumbent, rows)),
-            )
+            kept = put(kept, unbroken, take(incumbent, unbroken))
+            last = put(last, rows, take(incumbent, rows))
             if turn == TUNING.generation_rounds - 1 or patience.passed:
                 self.hurried |= patience.passed
                 kept = self._curtailed(kept, last, wanted[(self.root[wanted] < 0) & last.feasible[wanted]])
@@ -205,10 +203,8 @@ class ScenarioGeneration:
     def _back_off(self, rows: Ints, in_cells: CellControls, doubts: Suspects) -> Ints:
         """Tighten each limit that a proof could not settle, by the margin that the proof was short of."""
         doubts = take(doubts, np.isfinite(doubts.doubt))
-        doubts, limits = (
-            take(doubts, np.argsort(-doubts.excess - doubts.doubt)),
-            limits_of(self.problem.feeder),
-        )
+        doubts = take(doubts, np.argsort(-doubts.excess - doubts.doubt))
+        limits = limits_of(self.problem.feeder)
         self._learn(rows, cases_at("factor", in_cells, doubts.box, doubts.point, self.error))
         squared = ~np.isin(limits.kind, ("reverse_p", "reverse_q"))  # as the proof states them
         lacked_pu = doubts.doubt / np.where(squared, 2 * limits.size_pu + 1e-6, 1)[doubts.limit]

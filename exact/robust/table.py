@@ -47,21 +47,16 @@ def robust_table(
     generation = ScenarioGeneration(
         problem, wind_mw, floor_mw, feeder.demand_error, deadline.share(TUNING.factors_share)
     )
-    lowest, unrestricted = (
-        select_rows(feeder, levels, floor_mw),
-        settings.with_time(TUNING.unrestricted_share),
-    )
+    lowest = select_rows(feeder, levels, floor_mw)
+    unrestricted = settings.with_time(TUNING.unrestricted_share)
     if quick and settings.method == "auto" and not feeder.demand_error:
         free, start = sparing_trees(generation, lowest, unrestricted, work)
     else:
         free = find_solution(problem, wind_mw, unrestricted, work)
         possible = np.flatnonzero(free.bounds.proved[lowest] > -np.inf)
-        start = replace(
-            free, incumbent=generation.at_corners(free.incumbent, possible, mixed=False)
-        )  # cheaper than any proof
-    barren = (
-        np.minimum(free.bounds.proved, free.bounds.claimed) == -np.inf
-    )  # no control at the row's own wind
+        cornered = generation.at_corners(free.incumbent, possible, mixed=False)  # cheaper than any proof
+        start = replace(free, incumbent=cornered)
+    barren = np.minimum(free.bounds.proved, free.bounds.claimed) == -np.inf  # no control at its own wind
     cut_off = ~barren & (free.bounds.proved[lowest] == -np.inf)
     rows = np.flatnonzero(free.incumbent.feasible & ~cut_off)
 
@@ -74,10 +69,8 @@ def robust_table(
     _explain_by_the_floor(table.rows, barren, cut_off, lowest)
 
     if generation.hurried:
-        _withhold_optimal(
-            table.rows,
-            np.flatnonzero(table.rows.has_control & ~table.rows.contradiction & (generation.root < 0)),
-        )
+        unproved = table.rows.has_control & ~table.rows.contradiction & (generation.root < 0)
+        _withhold_optimal(table.rows, np.flatnonzero(unproved))
 
     ends = take(free.incumbent, unserved), take(free.incumbent, lowest[unserved])
     caps, margin_cost = caps_for(problem, wind_mw, floor_mw, unserved, *ends, deadline), None

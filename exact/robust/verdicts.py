@@ -77,11 +77,9 @@ def _selecting(
     A group's cell reaches down to zero, but its row is selected only if some station is above the next level
     down. Group by group, the station is raised there that leaves the worst breach.
     """
-    group, top_mw, below_mw = (
-        problem.feeder.controls.group,
-        in_cells.wind_mw[witness.cell],
-        below_mw[witness.cell],
-    )
+    group = problem.feeder.controls.group
+    top_mw = in_cells.wind_mw[witness.cell]
+    below_mw = below_mw[witness.cell]
     raised, lifted = below_mw + INSIDE * (top_mw - below_mw), witness
     for members in (np.flatnonzero(group == number) for number in np.flatnonzero(np.bincount(group) > 1)):
         low = np.flatnonzero((lifted.wind_mw < raised)[:, members].all(axis=1))

@@ -90,10 +90,8 @@ def _request(task: ScipTask) -> Request:
         return replace(request, tighten=False)
     start, bound = task.start.point, task.start.bound
     if task.settings.method == "auto":
-        start, request = (
-            better(start, _ROW, task.incumbent)[0],
-            replace(request, memory_mb=TUNING.scip_memory_mb),
-        )
+        start = better(start, _ROW, task.incumbent)[0]
+        request = replace(request, memory_mb=TUNING.scip_memory_mb)
     request = replace(
         request, bound=max(bound, start.value[0]), nodes=TUNING.scip_nodes if task.closed else -1
     )

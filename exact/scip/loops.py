@@ -34,12 +34,10 @@ def add_loops(scip: Model, feeder: Feeder, box: Interval, x: list[Any], start: F
 
     angles, values = {}, Values()
     for line in np.flatnonzero(signs.any(axis=0)).tolist():
-        r, reactance, p, q = (
-            float(lines.z[line].real),
-            float(lines.z[line].imag),
-            x[at.p][line],
-            x[at.q][line],
-        )
+        r = float(lines.z[line].real)
+        reactance = float(lines.z[line].imag)
+        p = x[at.p][line]
+        q = x[at.q][line]
         a = float(lines.down_scale[line]) * x[at.v][lines.down[line]] + r * p + reactance * q
         limits = float(least[line]), float(most[line])
         angles[line] = _angle(scip, a, reactance * p - r * q, limits, at_start[line], values)

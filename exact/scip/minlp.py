@@ -60,11 +60,9 @@ class Reply:
 def solve_minlp(request: Request) -> Reply:
     if request.seconds <= 0:
         return Reply(None, np.inf, "", TIME_LIMIT)
-    problem, region, deadline = (
-        request.problem,
-        whole_region(request.problem, request.wind_mw),
-        Deadline.after(request.seconds),
-    )
+    problem = request.problem
+    region = whole_region(request.problem, request.wind_mw)
+    deadline = Deadline.after(request.seconds)
     feeder = problem.feeder
     model, box = branch_flow(feeder), _variable_box(request, region)
     at, size, scip = model.at, _sizes(model, box), _new_model(request)
@@ -72,10 +70,8 @@ def solve_minlp(request: Request) -> Reply:
     z = [scip.addVar(lb=_finite(least), ub=_finite(most)) for least, most in ends]  # x = size * z
     _add_branch_flow(scip, problem, box, z, size)
 
-    axis, start = (
-        feeder.controls.tap,
-        None if request.start is None else variables(problem, request.start)[:, 0],
-    )
+    axis = feeder.controls.tap
+    start = None if request.start is None else variables(problem, request.start)[:, 0]
     taps = range(int(region.lo[0, axis]), int(region.hi[0, axis]) + 1)
     chosen = {tap: scip.addVar(vtype="B") for tap in taps}
     scip.addCons(quicksum(chosen.values()) == 1)

@@ -131,10 +131,8 @@ def _with_results(
     for row in np.flatnonzero(bounds.claimed < bounds.proved).tolist():
         note, refuter = _refutation(problem, gap, solution, row, bounds.claimed[row])
         if note:
-            source[row], bounds.claimed[row], bounds.note[row], bounds.contradiction[row] = (
-                refuter,
-                np.inf,
-                note,
-                True,
-            )
+            source[row] = refuter
+            bounds.claimed[row] = np.inf
+            bounds.note[row] = note
+            bounds.contradiction[row] = True
     return replace(solution, incumbent=take(solution.incumbent, source))

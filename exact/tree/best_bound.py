@@ -46,12 +46,10 @@ def best_bound_search(row: RowsToProve, max_solves: int, deadline: Deadline) -> 
 
 class _Search:
     def __init__(self, row: RowsToProve, solves: int, deadline: Deadline) -> None:
-        self.row, self.problem, self.feeder, self.incumbent = (
-            row,
-            row.problem,
-            row.problem.feeder,
-            row.incumbent,
-        )
+        self.row = row
+        self.problem = row.problem
+        self.feeder = row.problem.feeder
+        self.incumbent = row.incumbent
         self.tree, self.log = FlowTree(row.problem, row.wind_mw, self.cutoff), PhaseLog("OBBT")
         self.deadline, self.solves_left, self.timed_out = deadline, solves, False
         self.doubts = 0  # times that a better control seemed possible

@@ -35,9 +35,8 @@ class FlowTree(BestFirst[FlowLeaf]):
     def __init__(self, problem: Problem, wind_mw: Floats, cutoff: Callable[[], float]) -> None:
         super().__init__(problem.feeder.controls.integer, cutoff)
         self.problem, self.model = problem, branch_flow(problem.feeder)
-        self.duals = DualStore(
-            np.zeros((dual_layout(self.model).lines.stop, 1), np.float32)
-        )  # proves nothing
+        proves_nothing = np.zeros((dual_layout(self.model).lines.stop, 1), np.float32)
+        self.duals = DualStore(proves_nothing)
         free = np.full((self.model.at.size, 1), np.inf)
         self.root = FlowLeaf(
             whole_region(problem, wind_mw), within=Interval(-free, free), branched=Interval(-free, free)

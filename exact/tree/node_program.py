@@ -238,12 +238,10 @@ class _Frame:
 
     def __init__(self, model: BranchFlow, box: Interval) -> None:
         at, every = model.at, np.arange(model.at.size)
-        self.p, self.q, self.ell, self.v = (
-            every[at.p],
-            every[at.q],
-            every[at.ell],
-            every[at.v][model.lines.down],
-        )
+        self.p = every[at.p]
+        self.q = every[at.q]
+        self.ell = every[at.ell]
+        self.v = every[at.v][model.lines.down]
         self.turns = model.lines.down_scale
         self.centre, radius = (box.lo + box.hi)[:, 0] / 2, (box.hi - box.lo)[:, 0] / 2
         self.scale = np.maximum(

@@ -86,11 +86,9 @@ class Round:
             kept = max(over, 0) / np.abs(slope) * (1 + 1e-4) + 1e-5 * (hi - lo)
             end = np.where(slope > 0, hi - kept, lo + kept)
             now = box.meet(self.leaf.within)[:, 0]
-            base, powers, region = (
-                problem.feeder.network.base_mva,
-                problem.feeder.controls.powers,
-                self.leaf.region,
-            )
+            base = problem.feeder.network.base_mva
+            powers = problem.feeder.controls.powers
+            region = self.leaf.region
             now[tree.model.at.u] = Interval(region.lo[0, :powers] / base, region.hi[0, :powers] / base)
             width, taken = now.hi - now.lo, np.where(slope > 0, end - now.lo, now.hi - end)
             mean_flow = np.sqrt(self.price @ width**2 / self.price.sum())

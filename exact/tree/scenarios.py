@@ -66,10 +66,8 @@ def scenario_cuts(rows: RowsToProve, row: Ints, region: Region, blocks: Floats, 
     cuts, scenarios = [], take(rows.scenarios, row)
     for number, block in enumerate(blocks, 1):
         if len(at := np.flatnonzero(block.any(axis=0))):
-            factors, load = (
-                wind_factors(scenarios.shrink[at], scenarios.share[at, number]),
-                scenarios.load[at, number],
-            )
+            factors = wind_factors(scenarios.shrink[at], scenarios.share[at, number])
+            load = scenarios.load[at, number]
             cuts.append(scenario_cut(rows.problem[row], region, at, factors, load, block[:, at], quick=quick))
     return cuts
 
@@ -80,10 +78,8 @@ def evidence_of(rows: RowsToProve, nodes: Nodes, vectors: Floats, row: Ints) -> 
     blocks, priced, empty = vectors.shape[1], nodes.axis == LEAF, (nodes.axis == EMPTY) & (nodes.link > 0)
     vector, block = np.nonzero(vectors.any(axis=2) | (np.arange(blocks) == 0))
     nodes.link[priced] = np.flatnonzero(block == 0)[nodes.link[priced]]
-    dual_scenario, scenarios = (
-        np.where(block > 0, row[vector] * blocks + block, 0),
-        no_scenarios(rows.problem.feeder),
-    )
+    dual_scenario = np.where(block > 0, row[vector] * blocks + block, 0)
+    scenarios = no_scenarios(rows.problem.feeder)
     named = np.r_[nodes.link[empty], dual_scenario[block > 0]]
     if rows.scenarios is not None and len(named):
         place = np.divmod(named, rows.scenarios.share.shape[1])

@@ -92,11 +92,9 @@ def add_trees(
     its best tree. ``scenarios`` has a line for each distinct leader.
     """
     roots, tree = np.unique(leader, return_inverse=True)
-    before, unclosed, a_row_s = (
-        solution.incumbent.value,
-        np.arange(len(roots)),
-        deadline.seconds_left / len(rows),
-    )
+    before = solution.incumbent.value
+    unclosed = np.arange(len(roots))
+    a_row_s = deadline.seconds_left / len(rows)
     attempts, few = _attempts(problem.feeder, max_nodes), problem.feeder.controls.powers <= TUNING.few_powers
     for number, (attempt, budget) in enumerate(attempts):
         blind = solution.incumbent.held_back[roots[unclosed]] & few  # OBBT cannot see a scenario's limits

@@ -83,12 +83,10 @@ class _Search:
     """The trees of some rows, with their incumbents. In a robust row a vector has a block a scenario."""
 
     def __init__(self, rows: RowsToProve, deadline: Deadline) -> None:
-        self.rows, self.problem, self.feeder, self.deadline = (
-            rows,
-            rows.problem,
-            rows.problem.feeder,
-            deadline,
-        )
+        self.rows = rows
+        self.problem = rows.problem
+        self.feeder = rows.problem.feeder
+        self.deadline = deadline
         self.incumbent, each = rows.incumbent, np.arange(len(rows.wind_mw))
         self.forest = Forest(len(each), self.feeder.controls.integer)
         self.block = dual_layout(branch_flow(self.feeder)).loops.stop
@@ -149,10 +147,8 @@ class _Search:
     def _boxes(self, nodes: _Nodes, at_root: bool) -> tuple[_Nodes, Interval]:
         """The nodes that are not empty, with their boxes."""
         problem, scenarios = self.problem[nodes.row], self.rows.scenarios
-        if (
-            at_root and scenarios is None and branch_flow(self.feeder).radial
-        ):  # loops and scenarios need sweeps
-            return nodes, first_box(problem, nodes.region)
+        if at_root and scenarios is None and branch_flow(self.feeder).radial:
+            return nodes, first_box(problem, nodes.region)  # only loops and scenarios need sweeps there
         box, empty = swept_box(problem, nodes.region, quick=self.quick)
         scenario = np.zeros(len(empty), int)
         if scenarios is not None:
@@ -173,10 +169,8 @@ class _Search:
             blocks = vectors[self.block :].reshape(-1, self.block, len(at))
             cuts = scenario_cuts(self.rows, row, take(nodes.region, at), blocks, quick=self.quick)
         value = upper_bound(self.problem[row], _columns(box, at), vectors[: self.block], cuts)
-        lower, nodes = (
-            value < nodes.bound[at],
-            replace(nodes, dual=nodes.dual.copy(), bound=nodes.bound.copy()),
-        )
+        lower = value < nodes.bound[at]
+        nodes = replace(nodes, dual=nodes.dual.copy(), bound=nodes.bound.copy())
         nodes.bound[at[lower]], nodes.dual[at[lower]] = value[lower], dual[lower]
         return nodes
 

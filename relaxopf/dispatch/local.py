@@ -101,10 +101,8 @@ class LocalSolver:
         solver = ca.nlpsol("opf", "ipopt", self.problem, options)
         self.derivatives = {key: solver.get_function(name) for key, name in _DERIVATIVES.items()}
         case, base = self.case, self.case.network.base_mva
-        current, beyond = (
-            start.stiff_current_pu,
-            np.maximum(start.output[case.kinks.output] - case.kinks.at, 0),
-        )
+        current = start.stiff_current_pu
+        beyond = np.maximum(start.output[case.kinks.output] - case.kinks.at, 0)
         parts = start.v_pu, np.radians(start.angle_deg), start.output / base, current.real, current.imag
         limits = dict(zip(("lbx", "ubx", "lbg", "ubg"), (*self.x_limits, *self.g_limits), strict=True))
         x0 = np.concatenate([*parts, beyond / base])

@@ -130,10 +130,8 @@ def branch_flow(feeder: Feeder) -> BranchFlow:
     lower[at.v0], upper[at.v0] = feeder.taps_pu[0] ** 2, feeder.taps_pu[-1] ** 2
     lower[at.p0], lower[at.q0] = -feeder.reverse_p * rating, -feeder.reverse_q * rating
     upper[at.p0] = upper[at.q0] = rating
-    lower[at.ell], lower[at.u] = (
-        0,
-        controls.box(feeder.rated_mw[None])[0][0, : controls.powers] / network.base_mva,
-    )
+    lower[at.ell] = 0
+    lower[at.u] = controls.box(feeder.rated_mw[None])[0][0, : controls.powers] / network.base_mva
 
     equations = sparse.vstack([active, reactive, drop], format="csr")
     ratings, power_factors = _ratings(feeder, at), _power_factors(feeder, u)
@@ -169,10 +167,8 @@ def _ratings(feeder: Feeder, at: Blocks) -> Ratings:
 def _power_factors(feeder: Feeder, u: Matrix) -> Matrix:
     """``q - t u <= 0`` for each station with a power factor, then ``-q - t u <= 0``."""
     controls, by_factor = feeder.controls, feeder.controls.with_power_factor
-    q, allowed = (
-        u[controls.stations + by_factor],
-        _diagonal(controls.q_per_mw[by_factor]) @ u[controls.q_station[by_factor]],
-    )
+    q = u[controls.stations + by_factor]
+    allowed = _diagonal(controls.q_per_mw[by_factor]) @ u[controls.q_station[by_factor]]
     return sparse.vstack([q - allowed, -q - allowed], format="csr")
 
 

@@ -133,11 +133,9 @@ class ControlSpace:
         control = np.clip(control, lo, hi)
         if not len(self.q_station):
             return control
-        mw, mvar, rating = (
-            control[:, self.q_station],
-            control[:, self.reactive],
-            self.rated_mva[self.q_station],
-        )
+        mw = control[:, self.q_station]
+        mvar = control[:, self.reactive]
+        rating = self.rated_mva[self.q_station]
         over = np.maximum(np.hypot(mw, mvar) / rating, 1)
         shrinks = (over < 1 + _TOLERATED) & (mw / over >= lo[:, self.q_station])
         shrinks &= (mvar / over >= lo[:, self.reactive]) & (mvar / over <= hi[:, self.reactive])

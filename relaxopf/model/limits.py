@@ -106,10 +106,8 @@ def limits_of(feeder: Feeder) -> Limits:
         return replace(on_buses(kind, controls.bus[station], size, unit, base), place=places)
 
     controls = feeder.controls
-    rated, by_factor = (
-        controls.q_station[controls.with_rating],
-        controls.q_station[controls.with_power_factor],
-    )
+    rated = controls.q_station[controls.with_rating]
+    by_factor = controls.q_station[controls.with_power_factor]
     others, slack = np.flatnonzero(np.arange(network.size) != feeder.slack), np.array([feeder.slack])
     rating = feeder.rating_mva / base
     return join(

@@ -66,12 +66,10 @@ def operate(
 ) -> Operation:
     """Run the power flow for controls (cases x axes). ``slack_voltage_pu`` takes the place of their taps."""
     feeder, controls = problem.feeder, problem.feeder.controls
-    base, limits, order, meters = (
-        feeder.network.base_mva,
-        limits_of(feeder),
-        order_of(feeder),
-        meters_of(feeder),
-    )
+    base = feeder.network.base_mva
+    limits = limits_of(feeder)
+    order = order_of(feeder)
+    meters = meters_of(feeder)
     injection = np.zeros((feeder.network.size, len(control)), complex)
     injection -= problem.demand_columns
     for bus, unit, power in zip(controls.bus, controls.unit, control.T[: controls.powers], strict=True):

@@ -65,10 +65,8 @@ def scenario_cut(
 ) -> Cut:
     """For the regions ``at``, a cut that holds for each control that is feasible in the scenario; for the
     others, ``0 >= 0``. ``factors``, ``load`` and ``dual`` have a line or column for each of ``at``."""
-    controls, (there, scaled) = (
-        problem.feeder.controls,
-        in_scenario(problem[at], take(region, at), factors, load),
-    )
+    controls = problem.feeder.controls
+    there, scaled = in_scenario(problem[at], take(region, at), factors, load)
     box, factor = swept_box(there, scaled, quick=quick)[0], controls.factors(factors).T[: controls.powers]
     found = feasibility_cut(there, box, dual, factor)
     cut = Cut(np.zeros((controls.powers, len(region.lo))), np.zeros(len(region.lo)))
@@ -89,10 +87,8 @@ def proved_bounds(problem: Problem, evidence: Evidence, cutoff: Floats, *, robus
     tree is a case.
     """
     check, trees = _Check(problem, evidence, cutoff, robust and _in_range(evidence.scenarios)), evidence.trees
-    below_split, bounded = (
-        check.leaves.last_side >= 0,
-        check.priced | ((check.kind == EMPTY) & (check.link == 0)),
-    )
+    below_split = check.leaves.last_side >= 0
+    bounded = check.priced | ((check.kind == EMPTY) & (check.link == 0))
     efforts = (True, False) if branch_flow(problem.feeder).radial else (False,)
 
     # From cheap boxes to tight ones. Each holds every feasible point of its leaf.

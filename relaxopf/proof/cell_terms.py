@@ -79,11 +79,9 @@ def given_of(problem: Problem, boxes: Boxes) -> Given:
 def stations_hold(given: Given, parameters: Floats) -> Bools:
     """Whether the stations' own limits hold at one point of each box, within the tolerance."""
     feeder = given.problem.feeder
-    controls, rated, by_factor = (
-        feeder.controls,
-        feeder.controls.with_rating,
-        feeder.controls.with_power_factor,
-    )
+    controls = feeder.controls
+    rated = feeder.controls.with_rating
+    by_factor = feeder.controls.with_power_factor
     injection, q = given.control(exactly(parameters))
     u, size = injection[controls.q_station], controls.rated_mva[controls.q_station] / feeder.network.base_mva
     in_rating = squared_norm(u[rated], q[rated]).hi <= (size[rated, None] + _TOLERANCE) ** 2 * (1 - 1e-14)

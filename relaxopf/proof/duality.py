@@ -156,12 +156,10 @@ def _lagrangian(problem: Problem, box: Interval, dual: Floats) -> _Sum:
     """At least ``weight * c x`` on every feasible point of the box: each term added is not negative there."""
     model, transposes = branch_flow(problem.feeder), _transposes(problem.feeder)
     layout = dual_layout(model)
-    weight, y, c, b = (
-        dual[0],
-        dual[layout.y],
-        np.atleast_2d(objective(model, problem)).T,
-        right_side(model, problem),
-    )
+    weight = dual[0]
+    y = dual[layout.y]
+    c = np.atleast_2d(objective(model, problem)).T
+    b = right_side(model, problem)
     total = _Sum(
         slope=weight * c - transposes.equations @ y,
         slope_size=np.abs(c) * weight + transposes.equations_size @ (y_size := np.abs(y)),

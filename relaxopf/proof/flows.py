@@ -39,10 +39,8 @@ def _steps(feeder: Feeder) -> list[_Step]:
 
     def step(level: Ints, bus: Ints) -> _Step:
         flows = np.concatenate([at.p.start + level, at.q.start + level])
-        rows, each = (
-            balances[np.concatenate([bus[level], buses + bus[level]])].toarray(),
-            np.arange(len(flows)),
-        )
+        rows = balances[np.concatenate([bus[level], buses + bus[level]])].toarray()
+        each = np.arange(len(flows))
         rows *= -rows[each, flows][:, None]  # a flow enters a balance with the factor 1 or -1
         rows[each, flows] = 0
         known = np.flatnonzero(rows.any(axis=0))

@@ -107,10 +107,8 @@ def solve_conic(
     data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
     if deadline.passed:
         return _no_answer(conic, STOPPED)
-    cones, options = (
-        dims_to_solver_cones(data["dims"]),
-        {"chordal_decomposition_enable": False, **(options or {})},
-    )
+    cones = dims_to_solver_cones(data["dims"])
+    options = {"chordal_decomposition_enable": False, **(options or {})}
     raw = solved(lambda: new_solver(data["c"], data["A"], data["b"], cones, options, data.get("P")), deadline)
     if raw is None:
         return _no_answer(conic, "Panic")
@@ -138,12 +136,10 @@ class Compiled:
 
     def __init__(self, conic: Conic) -> None:
         data = conic.problem.get_problem_data(cp.CLARABEL, solver_opts={})[0]
-        self.conic, self.matrix, self.sides, self.cones = (
-            conic,
-            data["A"],
-            data["b"],
-            dims_to_solver_cones(data["dims"]),
-        )
+        self.conic = conic
+        self.matrix = data["A"]
+        self.sides = data["b"]
+        self.cones = dims_to_solver_cones(data["dims"])
         self.ends = [at for _, at, _ in _ends(conic.box)]
         blocks = {name: conic.program.constraints[name] for name in conic.row_scales}
         parts = [(_KINDS.index(block.kind), name, len(block.rows)) for name, block in blocks.items()]
@@ -165,10 +161,8 @@ class Compiled:
     ) -> ConicAnswer:
         """With the constant terms of some blocks replaced, and the finite ends of the box."""
         scale = self.conic.scale
-        size, sides = (
-            np.abs(cost * scale).max() or 1.0,
-            self._sides(constants, Interval(box.lo / scale, box.hi / scale)),
-        )
+        size = np.abs(cost * scale).max() or 1.0
+        sides = self._sides(constants, Interval(box.lo / scale, box.hi / scale))
         raw = unless_panic(
             lambda: new_solver(cost * scale / size, self.matrix, sides, self.cones, options).solve()
         )

@@ -62,13 +62,9 @@ def solve_model(model: Model, problem: Problem, wind_mw: Floats, deadline: Deadl
 
     search = TapSearch(problem, wind_mw, solve, deadline, alone=model.swept or model.cuts is not None)
     search.run()
-    best, is_soc = (
-        search.best,
-        model.name == "soc" or (model.name == "sdp" and branch_flow(problem.feeder).radial),
-    )
-    if (
-        best and is_soc and not deadline.passed
-    ):  # where optima tie, give the one of ``relaxed`` without a model
+    best = search.best
+    is_soc = model.name == "soc" or (model.name == "sdp" and branch_flow(problem.feeder).radial)
+    if best and is_soc and not deadline.passed:  # where optima tie, give that of ``relaxed`` without a model
         best = soc.relax_over_taps(problem, wind_mw).best or best
     objective = best.objective if best else np.nan if search.undecided else -np.inf
     return Answer(best, objective, *_proof(problem, solved), search.undecided)
@@ -91,13 +87,9 @@ def _solve_range(
         if answer.status == STOPPED:
             raise OutOfTime(TIME_LIMIT)
         value = {"Solved": -answer.cost, "AlmostSolved": -answer.cost, "PrimalInfeasible": -np.inf}
-        bound = (
-            np.inf
-            if not checked
-            else -np.inf
-            if scope.empty
-            else -lower_bound(formulation.program, answer.dual)
-        )
+        bound = np.inf
+        if checked:
+            bound = -np.inf if scope.empty else -lower_bound(formulation.program, answer.dual)
         dual = TapDual(first, last, nothing if scope.empty else answer.dual)
         tries.append(_Range(answer.x, value.get(answer.status, np.nan), bound, dual))
         if checked and not scope.empty:

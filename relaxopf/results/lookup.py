@@ -162,9 +162,7 @@ def borrowed(table: Table, wind_mw: Floats) -> Floats:
     control = table.control[donors]
     needed = control[:, : controls.stations]
     if table.safety is not None and table.levels_mw is not None:
-        safe = (
-            table.safety.factor.verdict[donors, None] == CellVerdict.SAFE
-        )  # so it also holds down to its cell's floor
+        safe = table.safety.factor.verdict[donors, None] == CellVerdict.SAFE  # so it holds down to its floor
         needed = np.where(
             safe & ~controls.firm, (rows.beta * cell_floors(feeder, table.levels_mw))[donors], needed
         )

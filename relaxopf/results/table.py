@@ -99,10 +99,8 @@ class Rows:
     def set_control(self, controls: ControlSpace, index: Any, control: Floats) -> None:
         """Write controls (one line for each row of ``index``) in the form that is published."""
         wind_mw, injection_mw = self.wind_mw[index], control[:, : controls.stations]
-        self.q_mvar[index], self.slack_voltage_pu[index] = (
-            control[:, controls.reactive],
-            controls.slack_voltage_pu(control),
-        )
+        self.q_mvar[index] = control[:, controls.reactive]
+        self.slack_voltage_pu[index] = controls.slack_voltage_pu(control)
         share = np.divide(
             injection_mw, wind_mw, out=np.where(injection_mw == 0, 1, np.nan), where=wind_mw != 0
         )

@@ -86,10 +86,8 @@ def judge(table: Table, row: int, second: Rows | TaskFailed) -> dict[str, Any]:
     elif isinstance(second, TaskFailed):
         verdict, reason = AuditVerdict.UNDECIDED, second.reason
     elif cold.status not in (Status.OPTIMAL, Status.INFEASIBLE):
-        verdict, reason = (
-            AuditVerdict.TIMED_OUT,
-            f"SCIP alone did not close its gap in {table.settings.time_limit_s:g} s",
-        )
+        verdict = AuditVerdict.TIMED_OUT
+        reason = f"SCIP alone did not close its gap in {table.settings.time_limit_s:g} s"
     elif ours.status == Status.UNKNOWN:
         verdict, reason = AuditVerdict.UNDECIDED, "the row has no answer to compare"
     else:

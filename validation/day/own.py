@@ -94,10 +94,8 @@ class OwnRun:
 
     def actions(self, horizon: Horizon) -> Actions:
         feeder, wind = self._feeder, replay_wind(horizon)
-        usable, actual = (
-            np.minimum(wind, feeder.rated_mw),
-            horizon.problem.with_loads(actual_load_mva(horizon)),
-        )
+        usable = np.minimum(wind, feeder.rated_mw)
+        actual = horizon.problem.with_loads(actual_load_mva(horizon))
         flags, blank = flag_texts(reading_flags(feeder, horizon.actual_mw)), texts([""] * len(wind))
         control, notes = np.zeros((len(wind), feeder.controls.axes)), blank.copy()
         for i, time_s in enumerate(horizon.time_s.tolist()):
@@ -116,11 +114,9 @@ class OwnRun:
                 control[i] = feeder.controls.idle(usable[[i]], self._tap)[0]
                 flag, note = "policy_failed", f"{type(error).__name__}: {error}"
             printable = "".join(letter if letter.isprintable() else " " for letter in note[:_NOTE_CHARACTERS])
-            self._tap, flags[i], notes[i] = (
-                int(control[i, feeder.controls.tap]),
-                f"{flags[i]} {flag}".strip(),
-                printable,
-            )
+            self._tap = int(control[i, feeder.controls.tap])
+            flags[i] = f"{flags[i]} {flag}".strip()
+            notes[i] = printable
         beta = factor_for(control[:, : wind.shape[1]], wind)
         return Actions(blank, blank, beta, control, flags, notes)
 
@@ -172,10 +168,8 @@ def _station_numbers(feeder: Feeder, key: str, given: Any) -> Floats:
         named = dict(given)
         for name in named.keys() - set(names):
             raise ValueError(f"{key} names no station: {name!r}")
-        values, said = (
-            np.array([named.get(name, np.nan) for name in names], float),
-            [name in named for name in names],
-        )
+        values = np.array([named.get(name, np.nan) for name in names], float)
+        said = [name in named for name in names]
     else:
         values, said = np.array(given, float), [True] * len(names)
         values = np.full(len(names), values) if values.ndim == 0 else values

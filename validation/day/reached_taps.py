@@ -31,10 +31,8 @@ class ReachedTaps:
             path = horizon_folder(self._folder, index) / "horizons.csv"
             line = Sheet(read_csv_columns(path))
             with reading(path):
-                ends, count = (
-                    line.block(["lowest_tap_pu", "highest_tap_pu"])[0],
-                    int(line.words("held_tables")[0]),
-                )
+                ends = line.block(["lowest_tap_pu", "highest_tap_pu"])[0]
+                count = int(line.words("held_tables")[0])
             for tap in nearest_taps(self._feeder, ends[np.isfinite(ends)]).tolist():
                 self._first_chosen[tap] = min(index, self._first_chosen.get(tap, index))
                 self._held_tables[index] = count

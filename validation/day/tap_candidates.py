@@ -38,7 +38,7 @@ class TapCandidates:
 
 
 def gathered(feeder: Feeder, parts: Sequence[Actions], grade: Ints, value: Floats) -> TapCandidates:
-    """From the actions at a free tap and at each fixed one. A fixed tap that breaks a limit offers nothing."""
+    """From the actions at a free tap and at each fixed one. One that breaks a limit offers nothing."""
     actions, count = join(parts), len(parts[0].row)
     kept = np.flatnonzero((grade != BROKEN) | (np.arange(len(grade)) < count))
     tap = actions.control[kept, feeder.controls.tap].astype(int)

@@ -51,10 +51,8 @@ def row_bound(problem: Problem, wind_mw: Floats, model: str, duals: Iterable[Tap
 
     first, last = problem.tap_range
     ranges = [dual for dual in duals if first <= dual.first_tap <= dual.last_tap <= last]
-    each, ends = (
-        np.arange(len(ranges)),
-        np.array([[dual.first_tap, dual.last_tap] for dual in ranges]).reshape(-1, 2),
-    )
+    each = np.arange(len(ranges))
+    ends = np.array([[dual.first_tap, dual.last_tap] for dual in ranges]).reshape(-1, 2)
     nodes = Nodes(np.full(len(each), LEAF), np.zeros(len(each)), each)
     leaves = walk(nodes, each, tap_regions(problem, wind_mw, *ends.T))
     bounds = family_bounds(family, nodes, leaves, [dual.dual for dual in ranges])
