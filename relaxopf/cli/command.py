@@ -10,15 +10,14 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 
 import typer
 
 from relaxopf.cli.interrupts import INTERRUPTED, lasting_interrupt
-from relaxopf.cli.options import CAPS, Verbose
+from relaxopf.cli.options import DEFAULTS, GROUPS, Verbose
 from relaxopf.cli.terminal import warn
-from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.workers.process import own_process
 from relaxopf.workers.relay import listening
@@ -32,22 +31,24 @@ _LONG_EXACT = (
 
 
 def as_command(function: Callable[..., int]) -> Callable[..., None]:
-    """Make a command of a function that returns an exit status. Its ``caps`` become the --max-* options."""
-    parameters = dict(inspect.signature(function, eval_str=True).parameters)
-    has_caps = parameters.pop("caps", None) is not None
-    for name, option in CAPS.items() if has_caps else ():
-        parameters[f"max_{name}"] = inspect.Parameter(
-            f"max_{name}", inspect.Parameter.KEYWORD_ONLY, default=getattr(Caps, name), annotation=option
-        )
-    if "time_limit" in parameters and function.__name__ != "run":  # whose standard error is for its events
-        parameters["verbose"] = inspect.Parameter(
-            "verbose", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=Verbose
-        )
+    """Make a command of a function that returns an exit status. Its groups of options are spelled out."""
+    own = inspect.signature(function, eval_str=True).parameters
+    groups = {name: parameter.annotation for name, parameter in own.items() if parameter.annotation in GROUPS}
+    option = partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
+    parameters = []
+    for name, parameter in own.items():
+        if name in groups:
+            for key, annotation in GROUPS[groups[name]].items():
+                parameters.append(option(f"{name}_{key}", default=DEFAULTS[key], annotation=annotation))
+        else:
+            parameters.append(parameter)
+    if own.keys() & {"solving", "time_limit"} and function.__name__ != "run":  # its stderr is for its events
+        parameters.append(option("verbose", default=False, annotation=Verbose))
 
     @wraps(function)
     def command(**given: Any) -> None:
-        if has_caps:
-            given["caps"] = Caps(**{name: given.pop(f"max_{name}") for name in CAPS})
+        for name, group in groups.items():
+            given[name] = group(**{key: given.pop(f"{name}_{key}") for key in GROUPS[group]})
         slow = given.get("method") == "exact" and function.__name__ not in ("run", "opf")
         log = (
             listening(lambda record: warn(record.getMessage()))
@@ -57,8 +58,8 @@ def as_command(function: Callable[..., int]) -> Callable[..., None]:
         with _note_after(LONG_RUN_S, _LONG_EXACT) if slow else nullcontext(), log:
             raise typer.Exit(_status(lambda: function(**given)))
 
-    command.__signature__ = inspect.Signature(list(parameters.values()))  # type: ignore[attr-defined]
-    command.__annotations__ = {name: parameter.annotation for name, parameter in parameters.items()}
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return command
 
 

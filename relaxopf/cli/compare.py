@@ -30,10 +30,7 @@ def compare(
     out: opt.OptionalOut = None,
     models: Annotated[str | None, Option("--models", metavar="NAME,NAME", help=_MODELS)] = None,
     method: opt.Method = "exact",
-    gap: opt.Gap = opt.GAP,
-    time_limit: opt.TimeLimit = opt.TIME_LIMIT_S,
-    workers: opt.Workers = opt.WORKERS,
-    scheduler: opt.Scheduler = None,
+    solving: opt.ClusterSolving,
     as_json: opt.Json = False,
     no_report: opt.NoReport = False,
     caps: Caps,
@@ -43,17 +40,7 @@ def compare(
 
     loaded = relaxopf.load_study(study, caps=caps)
     with progress_bar("Solving both tables" if models is None else "Solving the tables") as progress:
-        result = relaxopf.compare(
-            loaded,
-            out=out,
-            models=models,
-            method=method,
-            gap=gap,
-            time_limit_s=time_limit,
-            workers=workers,
-            scheduler=scheduler,
-            progress=progress,
-        )
+        result = relaxopf.compare(loaded, out=out, models=models, method=method, progress=progress, **solving)
     rows, document = result.rows, None
     if as_json:
         verdicts = {v: (rows["verdict"] == v).sum() for v in ModelVerdict if v not in ONLY_IN_MODELS_CSV}

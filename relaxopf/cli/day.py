@@ -36,10 +36,7 @@ def day(
     safe: opt.Safe = False,
     method: opt.Method = "auto",
     model: opt.Model = None,
-    gap: opt.Gap = opt.GAP,
-    time_limit: opt.TimeLimit = opt.TIME_LIMIT_S,
-    workers: opt.Workers = opt.WORKERS,
-    scheduler: opt.Scheduler = None,
+    solving: opt.ClusterSolving,
     as_json: opt.Json = False,
     no_report: opt.NoReport = False,
     caps: Caps,
@@ -69,12 +66,9 @@ def day(
                 safe=safe,
                 method=method,
                 model=model,
-                gap=gap,
-                time_limit_s=time_limit,
-                workers=workers,
-                scheduler=scheduler,
                 caps=caps,
                 progress=progress,
+                **solving,
             )
     except KeyboardInterrupt:
         warn(f"note: finished horizons are kept in {out}; repeat the command to resume.")

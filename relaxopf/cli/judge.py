@@ -26,10 +26,7 @@ def judge(
     controls: Annotated[str, Option("--controls", metavar="FILE", help=_CONTROLS, show_default=False)],
     out: opt.OptionalOut = None,
     method: Annotated[str, Option("--method", metavar="NAME", help="auto, exact or cold.")] = "auto",
-    gap: opt.Gap = opt.GAP,
-    time_limit: opt.TimeLimit = opt.TIME_LIMIT_S,
-    workers: opt.Workers = opt.WORKERS,
-    scheduler: opt.Scheduler = None,
+    solving: opt.ClusterSolving,
     as_json: opt.Json = False,
     no_report: opt.NoReport = False,
     caps: Caps,
@@ -37,16 +34,7 @@ def judge(
     """Prove how far your own controls are from the optimum."""
     with progress_bar("Solving the winds") as progress:
         result = relaxopf.judge(
-            study,
-            controls,
-            out=out,
-            method=method,
-            gap=gap,
-            time_limit_s=time_limit,
-            workers=workers,
-            scheduler=scheduler,
-            caps=caps,
-            progress=progress,
+            study, controls, out=out, method=method, caps=caps, progress=progress, **solving
         )
     rows, document = result.rows, None
     if as_json:

@@ -29,9 +29,7 @@ def levels(
     seed: opt.Seed = 0,
     safe: opt.Safe = False,
     method: opt.Method = "auto",
-    gap: opt.Gap = opt.GAP,
-    time_limit: opt.TimeLimit = opt.TIME_LIMIT_S,
-    workers: opt.Workers = opt.WORKERS,
+    solving: opt.Solving,
     as_json: opt.Json = False,
     caps: Caps,
 ) -> int:
@@ -54,11 +52,9 @@ def levels(
             seed=seed,
             safe=safe,
             method=method,
-            gap=gap,
-            time_limit_s=time_limit,
-            workers=workers,
             caps=caps,
             progress=progress,
+            **solving,
         )
     if not as_json:
         say_findings(level_findings(dict(lines), loaded.problem.feeder, samples, method, safe))

@@ -28,10 +28,7 @@ def reproduce(
     horizons: opt.Horizons = None,
     seed: opt.Seed = 0,
     method: Annotated[str | None, Option("--method", metavar="NAME", help=_METHOD)] = None,
-    gap: opt.Gap = opt.GAP,
-    time_limit: opt.TimeLimit = opt.TIME_LIMIT_S,
-    workers: opt.Workers = opt.WORKERS,
-    scheduler: opt.Scheduler = None,
+    solving: opt.ClusterSolving,
     as_json: opt.Json = False,
 ) -> int:
     """Put the paper's tables and figures beside ours."""
@@ -39,15 +36,7 @@ def reproduce(
 
     with progress_bar("Solving four cases") as progress:
         result = relaxopf.reproduce(
-            out=out,
-            horizons=horizons,
-            seed=seed,
-            method=method,
-            gap=gap,
-            time_limit_s=time_limit,
-            workers=workers,
-            scheduler=scheduler,
-            progress=progress,
+            out=out, horizons=horizons, seed=seed, method=method, progress=progress, **solving
         )
     page, findings = out / "report.html", verdict(result)
     if as_json:

@@ -25,9 +25,7 @@ def run(
     wait: Annotated[bool, Option("--wait", help=_WAIT)] = False,
     safe: opt.Safe = False,
     method: opt.Method = "auto",
-    gap: opt.Gap = opt.GAP,
-    time_limit: opt.TimeLimit = opt.TIME_LIMIT_S,
-    workers: opt.Workers = opt.WORKERS,
+    solving: opt.Solving,
     as_json: Annotated[bool, Option("--json", hidden=True)] = False,  # the output is JSON either way
     caps: Caps,
 ) -> int:
@@ -48,11 +46,11 @@ def run(
 
     serve(
         relaxopf.load_study(study, caps=day_caps(caps, [policy])),
-        Settings(method, gap, time_limit, safe),
+        Settings(method, solving["gap"], solving["time_limit_s"], safe),
         bounded_lines(sys.stdin.buffer) if sys.stdin else (),
         lambda line: print(line, end="", flush=True),
         policy=policy,
-        workers=workers,
+        workers=solving["workers"],
         table=None if table is None else relaxopf.LookupTable.load(table),
         wait=wait,
         notify=_show_event,

@@ -25,9 +25,7 @@ def solve(
     out: opt.OptionalOut = None,
     method: opt.Method = "exact",
     model: opt.Model = None,
-    gap: opt.Gap = opt.GAP,
-    time_limit: opt.TimeLimit = opt.TIME_LIMIT_S,
-    workers: opt.Workers = opt.WORKERS,
+    solving: opt.Solving,
     as_json: opt.Json = False,
     caps: Caps,
 ) -> int:
@@ -36,15 +34,7 @@ def solve(
 
     with progress_bar("Solving", gap=True):
         result = relaxopf.solve(
-            study,
-            _read_wind(wind),
-            out=out,
-            method=method,
-            model=model,
-            gap=gap,
-            time_limit_s=time_limit,
-            workers=workers,
-            caps=caps,
+            study, _read_wind(wind), out=out, method=method, model=model, caps=caps, **solving
         )
     (row,) = result.rows.to_dict("records")
     if as_json:

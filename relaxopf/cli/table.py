@@ -15,10 +15,7 @@ def table(
     safe: opt.Safe = False,
     method: opt.Method = "exact",
     model: opt.Model = None,
-    gap: opt.Gap = opt.GAP,
-    time_limit: opt.TimeLimit = opt.TIME_LIMIT_S,
-    workers: opt.Workers = opt.WORKERS,
-    scheduler: opt.Scheduler = None,
+    solving: opt.ClusterSolving,
     as_json: opt.Json = False,
     no_report: opt.NoReport = False,
     caps: Caps,
@@ -30,16 +27,7 @@ def table(
     loaded = relaxopf.load_study(study, caps=caps)
     with progress_bar("Solving rows") as progress:
         result = relaxopf.build_table(
-            loaded,
-            out=out,
-            safe=safe,
-            method=method,
-            model=model,
-            gap=gap,
-            time_limit_s=time_limit,
-            workers=workers,
-            scheduler=scheduler,
-            progress=progress,
+            loaded, out=out, safe=safe, method=method, model=model, progress=progress, **solving
         )
     document = None
     if as_json:
