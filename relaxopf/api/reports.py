@@ -21,10 +21,10 @@ if TYPE_CHECKING:
 
 def write_report(folder: PathName, *, exports: bool = True) -> Path:
     """Write report.html into a result folder; with ``exports``, or if it has some, also those."""
-    from relaxopf import report
+    from relaxopf.report import page  # matplotlib is slow to import
 
     with writing(Path(folder)):
-        return report.write_report(Path(folder), exports=exports or bool(exported_files(Path(folder))))
+        return page.write_report(Path(folder), exports=exports or bool(exported_files(Path(folder))))
 
 
 def figures(result: Any) -> dict[str, Figure]:
@@ -54,16 +54,12 @@ def reproduce(
     progress: Progress = None,
 ) -> Reproduction:
     """The paper's results beside ours, with a report. Without ``method``, tables are exact and days auto."""
-    from relaxopf.report.reproduce import reproduce as run
+    from relaxopf.validation.paper import run_paper
 
     settings, folder = checked_settings(method or "exact", gap, time_limit_s, workers), Path(out)
     horizons, seed = day_numbers(horizons, seed)
+    day_method, work = method or "auto", Work(workers, scheduler, progress)
     with writing(folder):
-        return run(
-            folder,
-            settings,
-            day_method=method or "auto",
-            horizons=horizons,
-            seed=seed,
-            work=Work(workers, scheduler, progress),
-        )
+        result = run_paper(folder, settings, day_method=day_method, horizons=horizons, seed=seed, work=work)
+    write_report(folder)
+    return result

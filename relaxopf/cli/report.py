@@ -32,19 +32,19 @@ def reproduce(
     as_json: opt.Json = False,
 ) -> int:
     """Put the paper's tables and figures beside ours."""
-    from relaxopf.report.reproduce import verdict
+    from relaxopf.report.paper_findings import findings
 
     with progress_bar("Solving four cases") as progress:
         result = relaxopf.reproduce(
             out=out, horizons=horizons, seed=seed, method=method, progress=progress, **solving
         )
-    page, findings = out / "report.html", verdict(result)
+    page, verdict = out / "report.html", [finding.text for finding in findings(result)]
     if as_json:
-        document = {"findings": findings, "totals": result.totals, "ok": result.ok}
+        document = {"findings": verdict, "totals": result.totals, "ok": result.ok}
         print_json(document | {"problems": result.problems, "out": out, "report": page})
     else:
-        for finding in findings:
-            say(finding)
+        for paragraph in verdict:
+            say(paragraph)
             say()
         say(f"Results are in {out}; open {page}")
     return fail(result.problems)

@@ -46,7 +46,8 @@ _UNDATED: dict[str, dict[str, Any]] = {"svg": {"Date": None}, "pdf": {"CreationD
 _DPI = {"svg": 150, "pdf": 300, "png": 300}
 
 
-def write_page(folder: Path, exports: bool) -> Path:
+def write_report(folder: Path, *, exports: bool = False) -> Path:
+    """Write ``report.html`` from the folder's files. With ``exports``, also ``figures/`` and ``tables/``."""
     write_files(folder, _apart(partial(_drawn, exports), folder))
     return folder / "report.html"
 

@@ -246,7 +246,7 @@ def test_a_command_writes_the_page_and_report_adds_the_exports(tmp_path):
 
 
 def test_a_failing_report_loses_nothing(monkeypatch):
-    monkeypatch.setattr("relaxopf.report.write_report", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("relaxopf.report.page.write_report", lambda *_, **__: 1 / 0)
     outcome = run("table", write_study(), "--out", "t", "--json")
     assert (outcome.status, outcome.json["report"]) == (0, None)
     assert "report could not be written" in outcome.err
@@ -255,7 +255,7 @@ def test_a_failing_report_loses_nothing(monkeypatch):
 
 def test_reproduce_gives_its_verdict(monkeypatch, tmp_path):
     drawn = []  # the report has its own tests
-    monkeypatch.setattr("relaxopf.report.reproduce.write_report", lambda out, exports: drawn.append(exports))
+    monkeypatch.setattr("relaxopf.report.page.write_report", lambda out, exports: drawn.append(exports))
     arguments = "reproduce", "--out", "paper", "--horizons", "1", "--method", "auto"
     outcome = run(*arguments)
     assert outcome.status == 0 and fits(outcome) and drawn == [True]

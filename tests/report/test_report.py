@@ -16,7 +16,8 @@ from relaxopf.exact.table import solve_rows
 from relaxopf.findings.table import table_findings
 from relaxopf.model.arrays import texts
 from relaxopf.model.errors import InputError
-from relaxopf.report import compare_report, levels_report, table_report, write_report
+from relaxopf.report import compare_report, levels_report, table_report
+from relaxopf.report.page import write_report
 from relaxopf.results.files import csv_text, read_csv_columns
 from relaxopf.results.manifest import read_manifest
 from relaxopf.results.store import write_table

@@ -10,8 +10,9 @@ from reports import Page, blocks, study, words
 
 from relaxopf.findings.day import horizons_finding
 from relaxopf.model.errors import InputError
-from relaxopf.report import day_report, traces, write_report
+from relaxopf.report import day_report, traces
 from relaxopf.report.day_figures import totals_figure
+from relaxopf.report.page import write_report
 from relaxopf.report.traces import read_traces, worst_violations
 from relaxopf.results.store import read_feeder
 from relaxopf.validation.day.run import read_day

@@ -9,9 +9,8 @@ from reports import AUTO, Page, words
 
 import relaxopf
 from relaxopf.model.errors import InputError
-from relaxopf.report import write_report
+from relaxopf.report.page import write_report
 from relaxopf.report.paper_findings import findings
-from relaxopf.report.reproduce import reproduce, verdict
 from relaxopf.validation import paper
 from relaxopf.validation.checker.kinds import verify
 from relaxopf.validation.paper import run_paper
@@ -21,7 +20,7 @@ from relaxopf.workers.work import Work
 
 @pytest.fixture(scope="module")
 def quick(tmp_path_factory):
-    return reproduce(tmp_path_factory.mktemp("paper"), AUTO, horizons=1)
+    return relaxopf.reproduce(out=tmp_path_factory.mktemp("paper"), method="auto", horizons=1)
 
 
 def test_our_tables_stand_beside_the_papers(quick):
@@ -36,7 +35,7 @@ def test_our_tables_stand_beside_the_papers(quick):
     assert len(lines) == 196 and lines.filter(like="difference_").abs().max().max() < 0.02
     other_tap = lines[lines["difference_slack_voltage_pu"] != 0]
     assert other_tap[["case", "row"]].to_numpy().tolist() == [[4, 19], [4, 32]]
-    assert "194 of the paper's 196 rows" in verdict(quick)[0]
+    assert "194 of the paper's 196 rows" in findings(quick)[0].text
     assert quick.ok and all(verify(quick.folder / "case4" / part).ok for part in ("table", "day"))
 
 
@@ -61,7 +60,7 @@ def test_verify_holds_them_to_the_papers_and_a_folder_without_them_still_opens(q
     assert "its beta_ws1 is 0.3, and should be 0.379" in failure.reason and result.controls_checked == 98
     for case in (1, 2, 3):
         shutil.rmtree(folder / f"case{case}/judge")
-    assert "own controls" not in " ".join(verdict(read_reproduction(folder)))
+    assert "own controls" not in words(findings(read_reproduction(folder)))
 
 
 def test_the_report_has_every_table_and_figure_and_says_what_is_assumed(quick):
@@ -76,7 +75,7 @@ def test_a_partial_day_is_not_compared_with_the_papers(quick):
     totals = pd.read_csv(quick.folder / "table6.csv")
     assert totals["difference"].isna().all() and not totals["comparable"].any()
     assert "5,304.88" not in (quick.folder / "tables/table6.tex").read_text("utf-8").replace("{,}", ",")
-    assert "not comparable" in " ".join(verdict(quick)) and "5,305" not in " ".join(verdict(quick))
+    assert "not comparable" in words(findings(quick)) and "5,305" not in words(findings(quick))
 
 
 def test_a_full_day_is(quick, monkeypatch):
