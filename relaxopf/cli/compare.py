@@ -8,9 +8,8 @@ from typer import Option
 
 import relaxopf
 from relaxopf.cli import options as opt
-from relaxopf.cli.findings import say_findings
 from relaxopf.cli.rows import broken_limits, rows_summary, taps
-from relaxopf.cli.terminal import finish, fixed, progress_bar, say, show_table
+from relaxopf.cli.terminal import finish, fixed, progress_bar, say, say_findings, show_table
 from relaxopf.findings.words import counted
 from relaxopf.model.caps import Caps
 from relaxopf.results.status import ONLY_IN_MODELS_CSV, ModelVerdict

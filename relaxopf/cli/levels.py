@@ -9,8 +9,7 @@ from typer import Option
 
 import relaxopf
 from relaxopf.cli import options as opt
-from relaxopf.cli.findings import say_findings
-from relaxopf.cli.terminal import finish, fixed, progress_bar, show_table
+from relaxopf.cli.terminal import finish, fixed, progress_bar, say_findings, show_table
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 

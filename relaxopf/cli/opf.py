@@ -8,8 +8,7 @@ from typer import Argument, Option
 
 import relaxopf
 from relaxopf.cli import options as opt
-from relaxopf.cli.findings import say_findings
-from relaxopf.cli.terminal import finish, progress_bar
+from relaxopf.cli.terminal import finish, progress_bar, say_findings
 from relaxopf.findings.opf import opf_findings
 from relaxopf.findings.words import counted
 from relaxopf.model.caps import Caps

@@ -8,9 +8,8 @@ from typer import Option
 
 import relaxopf
 from relaxopf.cli import options as opt
-from relaxopf.cli.findings import say_findings
 from relaxopf.cli.stations import show_stations
-from relaxopf.cli.terminal import fail, finish, print_json, progress_bar
+from relaxopf.cli.terminal import fail, finish, print_json, progress_bar, say_findings
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.results.status import Status

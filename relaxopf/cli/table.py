@@ -2,9 +2,8 @@
 
 import relaxopf
 from relaxopf.cli import options as opt
-from relaxopf.cli.findings import say_findings
 from relaxopf.cli.rows import cells_summary, rows_summary, show_rows
-from relaxopf.cli.terminal import finish, progress_bar
+from relaxopf.cli.terminal import finish, progress_bar, say_findings
 from relaxopf.model.caps import Caps
 
 

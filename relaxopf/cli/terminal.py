@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import relaxopf
+from relaxopf.findings.words import Finding
 from relaxopf.workers.relay import listening
 
 WIDTH = 80
@@ -24,6 +25,15 @@ def say(text: str = "", indent: str = "") -> None:
     """Print a paragraph, wrapped between words."""
     wrapper = textwrap.TextWrapper(WIDTH, indent, indent * 2, break_long_words=False, break_on_hyphens=False)
     print(wrapper.fill(_printable(text)))
+
+
+def say_findings(findings: Iterable[Finding], title: str = "") -> None:
+    """A paragraph each, without the detail. The first follows ``title`` in its sentence."""
+    for at, finding in enumerate(findings):
+        if title and not at:
+            say(f"{title}: {finding.brief[0].lower()}{finding.brief[1:]}")
+        elif finding.brief:
+            say(finding.brief, "  " * finding.item)
 
 
 def say_unbroken(text: str) -> None:
