@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from relaxopf.api.loading import ANY_ROWS, CAPS, PathName, StudySource, load_study
+from relaxopf.api.loading import CAPS, PathName, StudySource, any_rows, load_study
 from relaxopf.model.caps import Caps
 from relaxopf.workers.work import Progress
 
@@ -19,5 +18,5 @@ def verify(
     """Check a folder's claims without a solver; with ``study``, also that they are about that study."""
     from relaxopf.validation.checker import kinds as checker
 
-    problem = None if study is None else load_study(study, caps=replace(caps, rows=ANY_ROWS)).problem
+    problem = None if study is None else load_study(study, caps=any_rows(caps)).problem
     return checker.verify(folder, problem=problem, progress=progress, caps=caps)

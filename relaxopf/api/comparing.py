@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from relaxopf.api.inputs import checked_settings
-from relaxopf.api.loading import ANY_ROWS, CAPS, PathName, StudySource, load_study
+from relaxopf.api.loading import CAPS, PathName, StudySource, any_rows, load_study
 from relaxopf.api.output import claim_folder, keep_frame, keep_table
 from relaxopf.api.tables import study_table
 from relaxopf.api.winds import scenario_winds
@@ -86,7 +86,7 @@ def convex_problem(
     """A model's CVXPY problem for one wind, with named variables and constraints (docs/relaxations.md)."""
     from relaxopf.relaxations import custom
 
-    study = load_study(study, caps=replace(caps, rows=ANY_ROWS))
+    study = load_study(study, caps=any_rows(caps))
     wind, *others = scenario_winds(wind_mw, study)
     if others:
         raise InputError("it holds several scenarios", place="wind", mend="Give one value for each station")

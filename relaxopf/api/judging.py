@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from relaxopf.api.inputs import checked_settings
-from relaxopf.api.loading import ANY_ROWS, CAPS, PathName, StudySource, load_study, log_notes
+from relaxopf.api.loading import CAPS, PathName, StudySource, any_rows, load_study, log_notes
 from relaxopf.api.results import TableResult, table_result
 from relaxopf.findings.judge import judge_findings
 from relaxopf.model.caps import Caps
@@ -64,7 +64,7 @@ def judge(
         raise InputError(
             "the relaxation finds no optimum to judge by", place="method", mend="Use auto or exact"
         )
-    study = load_study(study, caps=replace(caps, rows=ANY_ROWS))
+    study = load_study(study, caps=any_rows(caps))
     file = str(controls) if isinstance(controls, str | PathLike) else None
     source = controls.rows if isinstance(controls, TableResult) else controls
     if file and is_large(file):

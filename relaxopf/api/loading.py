@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -18,7 +19,6 @@ PathName: TypeAlias = str | PathLike[str]
 StudySource: TypeAlias = "PathName | Mapping[str, Any] | Study"
 
 CAPS = Caps()
-ANY_ROWS = 10**1000  # for the functions that do not build the study's own table
 
 
 def load_study(study: StudySource, *, network: object = None, caps: Caps = CAPS) -> Study:
@@ -50,6 +50,11 @@ def power_flow(network: object, *, caps: Caps = CAPS) -> PowerFlowResult:
     from relaxopf.api.results import power_flow_result
 
     return power_flow_result(read_network(network, caps=caps))
+
+
+def any_rows(caps: Caps) -> Caps:
+    """For loading a study whose own table will not be built, and so may be of any size."""
+    return replace(caps, rows=10**1000)
 
 
 def log_notes(notes: Sequence[str]) -> None:

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from relaxopf.api.inputs import checked_settings, day_numbers, require_model
-from relaxopf.api.loading import ANY_ROWS, CAPS, PathName, StudySource, load_study, log_notes
+from relaxopf.api.loading import CAPS, PathName, StudySource, any_rows, load_study, log_notes
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.results.lookup import LookupTable
@@ -74,7 +73,7 @@ def day_caps(caps: Caps, policies: Sequence[str]) -> Caps:
     """Policies that build no table may have a study whose table would be too large."""
     from relaxopf.validation.day.policies import needs_table
 
-    return caps if needs_table(policies) else replace(caps, rows=ANY_ROWS)
+    return caps if needs_table(policies) else any_rows(caps)
 
 
 def live_loop(

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from relaxopf.api.inputs import at_least, checked_settings, require_model
-from relaxopf.api.loading import ANY_ROWS, CAPS, PathName, StudySource, load_study
+from relaxopf.api.loading import CAPS, PathName, StudySource, any_rows, load_study
 from relaxopf.api.output import claim_folder, keep_frame, keep_table
 from relaxopf.api.winds import scenario_winds
 from relaxopf.model.caps import Caps
@@ -42,7 +42,7 @@ def solve(
     from relaxopf.exact.table import solve_rows
 
     settings = checked_settings(method, gap, time_limit_s, workers, model=model)
-    study = load_study(study, caps=replace(caps, rows=ANY_ROWS))
+    study = load_study(study, caps=any_rows(caps))
     winds = scenario_winds(wind_mw, study)
     caps.check("rows", len(winds))
     folder = _claim(out, "solve", study, settings)
@@ -100,7 +100,7 @@ def level_study(
     from relaxopf.validation.levels import level_study as yields
 
     settings = checked_settings(method, gap, time_limit_s, workers, safe)
-    study, counts = load_study(study, caps=replace(caps, rows=ANY_ROWS)), [int(count) for count in levels]
+    study, counts = load_study(study, caps=any_rows(caps)), [int(count) for count in levels]
     at_least(2, min(counts, default=0), "levels")
     samples, seed = at_least(1, samples, "samples"), at_least(0, seed, "seed")
     caps.check("rows", max(counts) ** study.spec.groups, study.name)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -38,10 +37,10 @@ def levels(
     except ValueError:
         mend = "Give whole numbers with commas between, such as 3,5,7"
         raise InputError(f"{counts!r} cannot be read", place="--levels", mend=mend) from None
-    from relaxopf.api.loading import ANY_ROWS
+    from relaxopf.api.loading import any_rows
     from relaxopf.findings.levels import level_findings
 
-    loaded = relaxopf.load_study(study, caps=replace(caps, rows=ANY_ROWS))
+    loaded = relaxopf.load_study(study, caps=any_rows(caps))
     with progress_bar("Building tables") as progress:
         lines = relaxopf.level_study(
             loaded,
