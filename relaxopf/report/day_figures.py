@@ -34,6 +34,7 @@ from relaxopf.report.style import (
     station_labels,
 )
 from relaxopf.report.traces import Trace, Traces, wind_panels
+from relaxopf.validation.day.result import DayResult
 
 _OWN_COLOURS = (SKY, "#8C6D31", GREY, "#332288")  # of the user's policies, in turn
 _LEAST_CURTAILED = 0.01  # of the wind's energy: the axis is no shorter, so that rounding draws no bar
@@ -95,7 +96,8 @@ def widen(panels: Any, least: float) -> None:
         panels[0].set_ylim((low + high - least) / 2, (low + high + least) / 2)
 
 
-def inputs_figure(traces: Traces, feeder: Feeder, horizons: pd.DataFrame, horizon_s: float) -> Figure:
+def inputs_figure(traces: Traces, feeder: Feeder, day: DayResult) -> Figure:
+    horizons, horizon_s = day.horizons, day.manifest["study"]["day"]["horizon_s"]
     labels = station_labels(list(wind_panels(feeder)))
     winds = [(label, f"measured {panel}", f"forecast {panel}") for panel, label in enumerate(labels)]
     others = {"Demand\n(MW, Mvar)": ("demand_p_mw", "demand_q_mvar")}

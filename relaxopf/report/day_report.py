@@ -25,13 +25,12 @@ from relaxopf.validation.day.inputs import actual_load_mva, read_horizon
 from relaxopf.validation.day.policies import POLICIES, needs_table
 from relaxopf.validation.day.result import DayResult, read_day
 
-_STEPS = 360
 _SIDE_BY_SIDE = 5  # policies in one figure
 
 
 def describe(folder: Path, manifest: dict[str, Any]) -> Report:
     day, feeder = read_day(folder), read_feeder(folder)
-    traces, horizon_s = read_traces(day, feeder, _STEPS), manifest["study"]["day"]["horizon_s"]
+    traces = read_traces(day, feeder)
     policies: list[Block] = [
         _policies(day),
         Chart("policies", "Each policy's totals over the run.", totals_figure(day.summary)),
@@ -50,7 +49,7 @@ def describe(folder: Path, manifest: dict[str, Any]) -> Report:
         )
         for number, part in enumerate(parts)
     ]
-    inputs = inputs_figure(traces, feeder, day.horizons, horizon_s)
+    inputs = inputs_figure(traces, feeder, day)
     time.append(Chart("inputs", f"The {'synthetic ' * is_synthetic(day)}inputs. {traces.reading}", inputs))
     sections = [
         Section("Policies", policies),

@@ -87,7 +87,7 @@ def map_chart(name: str, caption: str, table: Table, fields: Sequence[Field]) ->
 
 def _grid(count: int, across: int, height_in: float) -> tuple[Figure, list[Axes]]:
     down, across = math.ceil(count / across), min(count, across)
-    figure = new_figure(height_in * down + 0.3, WIDTH_IN)
+    figure = new_figure(height_in * down + 0.3)
     return figure, [figure.add_subplot(down, across, at + 1) for at in range(count)]
 
 

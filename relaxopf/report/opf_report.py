@@ -13,6 +13,7 @@ from relaxopf.findings.opf import opf_findings
 from relaxopf.findings.words import Finding, counted
 from relaxopf.report.columns import Columns, read_columns
 from relaxopf.report.document import MONEY_RATE, Chart, Column, Listing, Report, Section
+from relaxopf.report.provenance import record_columns
 from relaxopf.report.style import BLUE, LIMIT_LINE, key, legend, new_figure, span
 from relaxopf.results.files import read_json, reading
 from relaxopf.results.status import Proof
@@ -153,8 +154,6 @@ def _inputs(manifest: dict[str, Any], result: dict[str, Any]) -> Section:
         "Settings": ", ".join(
             f"{k} = {result[k]}" for k in ("relaxation", "method", "target_gap", "time_limit_s")
         ),
-        **{f"SHA-256 of {name}": digest for name, digest in manifest["input_hashes"].items()},
-        "Versions": ", ".join(f"{name} {number}" for name, number in versions.items()),
     }
-    record = [Column("Item", list(facts)), Column("Value", list(facts.values()), prose=True)]
+    record = record_columns(facts, manifest["input_hashes"], versions)
     return Section("Case", [Listing("case", "The case, the settings and the software.", record)])

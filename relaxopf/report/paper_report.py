@@ -16,7 +16,6 @@ from relaxopf.report.paper_findings import findings, judged_cases, our_span, sam
 from relaxopf.report.traces import read_traces
 from relaxopf.validation.reproduction import CASES, FORECAST_INFEASIBLE, Reproduction, read_reproduction
 
-_STEPS = 360
 _SOURCE = (
     "The paper is E. Mohagheghi, A. Gabash and P. Li, Energies 10(4), 535, 2017, doi:10.3390/en10040535. "
     "A difference is ours less the paper's."
@@ -58,12 +57,10 @@ def describe(folder: Path, manifest: dict[str, Any]) -> Report:
     figures: list[Block] = []
     for case, day in result.days.items():
         feeder = result.our_tables[case].problem.feeder
-        traces = read_traces(day, feeder, _STEPS)
+        traces = read_traces(day, feeder)
         if not figures:
-            figure = inputs_figure(traces, feeder, day.horizons, day.manifest["study"]["day"]["horizon_s"])
-            figures.append(
-                Chart("inputs", f"The synthetic inputs of all four cases. {traces.reading}", figure)
-            )
+            caption = f"The synthetic inputs of all four cases. {traces.reading}"
+            figures.append(Chart("inputs", caption, inputs_figure(traces, feeder, day)))
         caption = (
             f"Case {case} ({_CASES[case]}), on the stand-in feeder and synthetic inputs. {traces.reading}"
         )

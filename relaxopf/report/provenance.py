@@ -27,8 +27,6 @@ def provenance(manifest: dict[str, Any], feeder: Feeder) -> Section:
         facts["Settings"] = ", ".join(f"{name} = {value}" for name, value in settings.items())
     if manifest.get("seed") is not None:
         facts["Seed"] = str(manifest["seed"])
-    facts |= {f"SHA-256 of {name}": digest for name, digest in manifest["input_hashes"].items()}
-    facts["Versions"] = ", ".join(f"{name} {number}" for name, number in manifest["versions"].items())
 
     names, labels = list(feeder.station_names), station_labels(feeder.station_names)
     stations = [
@@ -39,12 +37,19 @@ def provenance(manifest: dict[str, Any], feeder: Feeder) -> Section:
     ]
     if any(terms := [_terms(station) for station in feeder.station_terms]):
         stations.append(Column("Terms", terms, prose=True))
-    record = [Column("Item", list(facts)), Column("Value", list(facts.values()), prose=True)]
+    record = record_columns(facts, manifest["input_hashes"], manifest["versions"])
     blocks: list[Block] = [
         Listing("stations", "The stations.", stations, folded=len(names) > 12),
         Listing("study", "The study, its input files and the software.", record),
     ]
     return Section("Study", blocks)
+
+
+def record_columns(facts: dict[str, str], hashes: dict[str, str], versions: dict[str, str]) -> list[Column]:
+    """A line for each fact, then the input files and the software."""
+    lines = facts | {f"SHA-256 of {name}": digest for name, digest in hashes.items()}
+    lines["Versions"] = ", ".join(f"{name} {number}" for name, number in versions.items())
+    return [Column("Item", list(lines)), Column("Value", list(lines.values()), prose=True)]
 
 
 def _terms(terms: Terms) -> str:

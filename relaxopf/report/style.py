@@ -75,8 +75,8 @@ class _Figure(Figure):
         return buffer.getvalue()
 
 
-def new_figure(height_in: float, width_in: float = WIDTH_IN) -> Figure:
-    return _Figure(figsize=(width_in, height_in), layout=ConstrainedLayoutEngine(wspace=0.05, hspace=0.05))
+def new_figure(height_in: float) -> Figure:
+    return _Figure(figsize=(WIDTH_IN, height_in), layout=ConstrainedLayoutEngine(wspace=0.05, hspace=0.05))
 
 
 def legend(figure: Figure, entries: dict[str, Any], columns: int = 4) -> None:

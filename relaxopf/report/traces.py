@@ -54,7 +54,7 @@ class Traces:
         return f"Lines are means over {step}; bands run from the least to the greatest sample."
 
 
-def read_traces(day: DayResult, feeder: Feeder, most_steps: int) -> Traces:
+def read_traces(day: DayResult, feeder: Feeder, most_steps: int = 360) -> Traces:
     timing, names, policies = day.manifest["study"]["day"], measured_names(feeder), day.policies
     starts, sample_s = day.horizons["time_s"], timing["sample_s"]
     slots = round((starts.max() - starts.min() + timing["horizon_s"]) / sample_s)
