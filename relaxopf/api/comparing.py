@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from relaxopf.api.inputs import checked_settings
 from relaxopf.api.loading import CAPS, PathName, StudySource, any_rows, load_study
 from relaxopf.api.output import claim_folder, keep_frame, keep_table
-from relaxopf.api.tables import study_table
 from relaxopf.api.winds import scenario_winds
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.results.duals import DUALS
-from relaxopf.results.folder import write_files
+from relaxopf.results.folder import JOURNAL, write_files
 from relaxopf.results.table import MODELS, Settings
 from relaxopf.workers.work import Progress, Work
 
@@ -46,6 +46,7 @@ def compare(
     ``models`` are compared too: the names of built-in ones, and ``CustomModel``s (docs/relaxations.md).
     """
     from relaxopf.api.results import Comparison
+    from relaxopf.exact.table import build_table
     from relaxopf.validation.compare import compare_models, compare_tables
     from relaxopf.validation.model_lines import MODELS_FILE
 
@@ -57,7 +58,7 @@ def compare(
     chosen = [] if models is None else _chosen(models, study)
     folder = claim_folder(out, "compare", study, writes=[MODELS_FILE, DUALS] if chosen else [])
 
-    def stage(before: int, tables: int) -> Work:
+    def stage(before: int, tables: int, journal: Path | None = None) -> Work:
         """The work on ``tables`` of the tables, with ``before`` of them done."""
 
         def tell(done: int, total: int) -> None:
@@ -65,11 +66,11 @@ def compare(
             if progress:
                 progress(before * rows + done, (2 + len(chosen)) * rows)
 
-        return Work(workers, scheduler, tell)
+        return Work(workers, scheduler, tell, journal)
 
-    exact = study_table(study, settings, folder, stage(0, 1))
+    exact = build_table(study.problem, study.forecast, settings, stage(0, 1, folder and folder / JOURNAL))
     kept = keep_table(exact, folder)
-    relaxed = study_table(study, replace(settings, method="relaxed"), None, stage(1, 1))
+    relaxed = build_table(study.problem, study.forecast, replace(settings, method="relaxed"), stage(1, 1))
     kept_relaxed = keep_table(relaxed, folder and folder / "relaxed")
     rows = keep_frame(compare_tables(relaxed, exact), folder, "compare.csv")
     if not chosen:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +14,7 @@ from relaxopf.model.caps import Caps
 from relaxopf.results import store
 from relaxopf.results.duals import DUALS
 from relaxopf.results.folder import JOURNAL
-from relaxopf.results.table import Settings, Table
+from relaxopf.results.table import Settings
 from relaxopf.workers.work import Progress, Work
 
 if TYPE_CHECKING:
@@ -65,13 +64,15 @@ def build_table(
     progress: Progress = None,
 ) -> TableResult:
     """The lookup table for the study's forecast. With ``safe``, each control holds on its whole cell."""
+    from relaxopf.exact import table
     from relaxopf.exact.fixed_tap import with_fixed_taps
 
     settings = checked_settings(method, gap, time_limit_s, workers, safe, model)
     study = load_study(study, caps=caps)
     folder = _claim(out, "table", study, settings)
     work = Work(workers, scheduler, progress, folder and folder / JOURNAL)
-    return keep_table(with_fixed_taps(study_table(study, settings, folder, work), work), folder)
+    built = table.build_table(study.problem, study.forecast, settings, work)
+    return keep_table(with_fixed_taps(built, work), folder)
 
 
 def read_table(folder: PathName) -> TableResult:
@@ -117,10 +118,3 @@ def level_study(
 def _claim(out: PathName | None, kind: str, study: Study, settings: Settings) -> Path | None:
     require_model(settings, study.problem.feeder)
     return claim_folder(out, kind, study, writes=[DUALS] if settings.model else [])
-
-
-def study_table(study: Study, settings: Settings, folder: Path | None, work: Work) -> Table:
-    from relaxopf.exact import table
-
-    work = replace(work, journal=folder and folder / JOURNAL)
-    return table.build_table(study.problem, study.forecast, settings, work)
