@@ -203,7 +203,7 @@ class LiveLoop:
         return control
 
     def _add(self, wind_mw: Winds, message: dict[str, Any]) -> int:
-        problem, forecast = next_horizon(self._study, wind_mw, {key: message.get(key) for key in CONDITIONS})
+        problem, forecast = next_horizon(self._study, wind_mw, message)
         start_s = seconds(message.get("time"))
         slot = Slot(self._forecasts + 1, problem, forecast, start_s, echo(message), needs_table=self._tables)
         self._forecasts += 1

@@ -20,7 +20,8 @@ from relaxopf.results.readings import NOISE_PU, Winds, in_brief, measured_names,
 from relaxopf.results.taps import nearest_taps
 from relaxopf.study.load import Study
 
-CONDITIONS = ("load_scale", "active_per_mwh", "reactive_per_mvarh")
+# What a forecast may change, each within the range that a study allows.
+CONDITIONS = {"load_scale": (0, 1e6), "active_per_mwh": (-1e12, 1e12), "reactive_per_mvarh": (-1e12, 1e12)}
 TAP_KEYS = ("slack_voltage_pu", "tap_position")
 KEYS = {
     "measurement": ("type", "wind_mw", "time", "id", *TAP_KEYS),
@@ -29,11 +30,6 @@ KEYS = {
 
 LONGEST_LINE = 1_000_000  # bytes or characters
 
-_RANGES = {
-    "load_scale": (0, 1e6),
-    "active_per_mwh": (-1e12, 1e12),
-    "reactive_per_mvarh": (-1e12, 1e12),
-}  # a study's
 _ON_A_TAP = 0.25  # of the least step, by which a reported slack voltage may miss its tap
 
 Time = float | str | datetime | None
@@ -136,8 +132,8 @@ def seconds(time: Time) -> float | None:
         raise InputError(f"{reprlib.repr(time)} is not a time", place="time", mend=mend) from None
 
 
-def next_horizon(study: Study, wind_mw: Winds, conditions: dict[str, Any]) -> tuple[Problem, Forecast]:
-    """The study with this forecast, and with those of ``CONDITIONS`` that are not ``None``."""
+def next_horizon(study: Study, wind_mw: Winds, message: dict[str, Any]) -> tuple[Problem, Forecast]:
+    """The study with this forecast, and with the message's ``CONDITIONS`` that are not ``None``."""
     problem, feeder = study.problem, study.problem.feeder
     firm, mean = feeder.controls.firm, one_reading(wind_mw, feeder)
     mean = np.where(firm & np.isnan(mean), study.forecast.mean_mw, mean)
@@ -146,24 +142,18 @@ def next_horizon(study: Study, wind_mw: Winds, conditions: dict[str, Any]) -> tu
         if not low - NOISE_PU * rated <= value <= (1 + NOISE_PU) * rated:
             cause = f"the forecast for {name} is {'missing' if np.isnan(value) else f'{value:g} MW'}"
             raise InputError(cause, place="wind_mw", mend=f"Give a value from {low:g} to {rated:g} MW")
-    given = {}
-    for key, value in conditions.items():
-        if value is None:
+    given: dict[str, Any] = {}
+    for key, (low, high) in CONDITIONS.items():
+        if (value := message.get(key)) is None:
             continue
-        number, (low, high) = _number(value), _RANGES[key]
+        number = _number(value)
         if number is None or not low <= number <= high:
             mend = f"Give a number from {low:g} to {high:g}"
             raise InputError(f"{reprlib.repr(value)} cannot be used", place=key, mend=mend)
         given[key] = number
     scale = given.pop("load_scale", 1.0)
-    problem = Problem(
-        feeder,
-        problem.load_p_mw * scale,
-        problem.load_q_mvar * scale,
-        given.get("active_per_mwh", problem.active_per_mwh),
-        given.get("reactive_per_mvarh", problem.reactive_per_mvarh),
-    )
-    return problem, replace(study.forecast, mean_mw=np.clip(mean, least, feeder.rated_mw))
+    given |= {"load_p_mw": problem.load_p_mw * scale, "load_q_mvar": problem.load_q_mvar * scale}
+    return replace(problem, **given), replace(study.forecast, mean_mw=np.clip(mean, least, feeder.rated_mw))
 
 
 def echo(message: dict[str, Any]) -> dict[str, Any]:
