@@ -39,8 +39,7 @@ def study_network(source: Any, caps: Caps) -> tuple[object, list[str]]:
         file, folder, document = "study", Path(), dict(source)
     else:
         path = study_path(source)
-        caps.check_file(path)
-        file, folder, document = os.fspath(source), path.parent, read_toml(path, notes)
+        file, folder, document = os.fspath(source), path.parent, read_toml(path, caps, notes)
     if unused := [key for key in ("load_scale", "voltage", "substation", "stations") if key in document]:
         notes.append(f"the network is taken as its files give it, without the study's {listed(unused)}")
     if is_in_memory(document.get("network")):
@@ -89,7 +88,8 @@ def study_path(source: Any) -> Path:
     return path
 
 
-def read_toml(path: Path, notes: list[str]) -> dict[str, Any]:
+def read_toml(path: Path, caps: Caps, notes: list[str]) -> dict[str, Any]:
+    caps.check_file(path)
     text = read_text(path, notes=notes)
     try:
         return tomllib.loads(text)

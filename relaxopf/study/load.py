@@ -87,8 +87,7 @@ def load_study(source: Any, *, network: Any = None, caps: Caps = _DEFAULT_CAPS) 
             network = document["network"]
     else:
         path = study_path(source)
-        caps.check_file(path)
-        name, file, folder, document = path.stem, os.fspath(source), path.parent, read_toml(path, notes)
+        name, file, folder, document = path.stem, os.fspath(source), path.parent, read_toml(path, caps, notes)
         hashes[path.name] = file_sha256(path)
     if network is not None:
         document["network"] = network if isinstance(network, str | os.PathLike) else _IN_MEMORY
