@@ -117,10 +117,8 @@ def _feeder(day: DayResult, feeder: Feeder, traces: Traces) -> Chart:
     index, sample = int(line["horizon"]) - 1, int(line["sample"]) - 1
     folder = horizon_folder(day.folder, index)
     horizon = read_horizon(folder, feeder, index, Sheet(read_csv_columns(folder / "samples.csv")))
-    control, loads = (
-        stored_control(feeder, np.array([[line[name] for name in control_names(feeder)]])),
-        actual_load_mva(horizon),
-    )
+    control = stored_control(feeder, np.array([[line[name] for name in control_names(feeder)]]))
+    loads = actual_load_mva(horizon)
     with reading(day.folder / "samples.csv"):
         loads = None if loads is None else loads[[sample]]
     state = operate(horizon.problem.with_loads(loads), control)
