@@ -47,7 +47,7 @@ def options():
     return {
         name: {
             own.opts[0] if own.opts[0].startswith("-") else f"argument {position}": (
-                "required" if own.required else "cores" if own.name == "workers" else repr(own.default)
+                "required" if own.required else "cores" if "--workers" in own.opts else repr(own.default)
             )
             for position, own in enumerate(command.params)
         }
