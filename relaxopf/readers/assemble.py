@@ -49,6 +49,23 @@ class Section:
     s_max_mva: tuple[float, float] = (np.inf, np.inf)
 
 
+def make_buses(
+    ids: Sequence[str], kv: Floats, load_mva: Complexes, shunt_pu: Complexes, v_min: Floats, v_max: Floats
+) -> Buses:
+    """``shunt_pu`` is an admittance, so a capacitor's imaginary part is positive."""
+    return Buses(
+        id=texts(ids),
+        base_kv=kv,
+        load_p_mw=load_mva.real,
+        load_q_mvar=load_mva.imag,
+        shunt_g_pu=shunt_pu.real,
+        shunt_b_pu=shunt_pu.imag,
+        loss_g_pu=np.zeros(len(ids)),
+        v_min_pu=v_min,
+        v_max_pu=v_max,
+    )
+
+
 def stack_sections(sections: Sequence[Section]) -> Branches:
     impedance = np.array([s.impedance for s in sections], complex)
     at_from, at_to = np.array([s.shunts for s in sections], complex).reshape(-1, 2).T

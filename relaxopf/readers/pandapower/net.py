@@ -12,7 +12,7 @@ from relaxopf.model.arrays import Bools, Ints, texts
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Branches, Buses, Generators, Network, Slacks, islands
-from relaxopf.readers.assemble import Draft, assemble, fold_open_ends, some, stack_sections
+from relaxopf.readers.assemble import Draft, assemble, fold_open_ends, make_buses, some, stack_sections
 from relaxopf.readers.element import Element
 from relaxopf.readers.pandapower.branches import Sites, resistive_switch, sections, star_id
 from relaxopf.readers.pandapower.equipment import tap_changers, units, unused_limits
@@ -168,17 +168,7 @@ def _buses(net: Tables, sites: Sites, kept: Ints) -> Buses:
         least, most = bus.number("min_vm_pu", 0.0), bus.number("max_vm_pu", math.inf)
         low[at] = np.fmax(low[at], least or np.nan)
         high[at] = np.fmin(high[at], np.nan if most in (2, math.inf) else most)
-    return Buses(
-        id=texts(list(sites.position)),
-        base_kv=np.array(sites.kv),
-        load_p_mw=load.real,
-        load_q_mvar=load.imag,
-        shunt_g_pu=shunt.real,
-        shunt_b_pu=-shunt.imag,
-        loss_g_pu=np.zeros(size),
-        v_min_pu=low,
-        v_max_pu=high,
-    )
+    return make_buses(list(sites.position), np.array(sites.kv), load, shunt.conj(), low, high)
 
 
 def _open_terminals(net: Tables, sites: Sites) -> set[tuple[str, str, int]]:

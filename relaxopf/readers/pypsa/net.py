@@ -14,7 +14,7 @@ from relaxopf.model.caps import Caps
 from relaxopf.model.equipment import UNLIMITED, Unit
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Branches, Buses, Generators, Network, Slacks, islands
-from relaxopf.readers.assemble import Draft, assemble, round_base_mva, some, stack_sections
+from relaxopf.readers.assemble import Draft, assemble, make_buses, round_base_mva, some, stack_sections
 from relaxopf.readers.element import Element
 from relaxopf.readers.pypsa.branches import line_section, tap_changer, transformer_section, with_type
 from relaxopf.readers.pypsa.folder import read_components
@@ -110,17 +110,9 @@ def _buses(net: _Net, load: Complexes, base_mva: float, notes: list[str]) -> Bus
     if inactive := [shunt.label for shunt in shunts if not shunt.flag("active", True)]:
         notes.append(f"not active, but counted as in PyPSA's power flow: {some(inactive, 3)}")
     admittance *= kv**2 / base_mva
-    return Buses(
-        id=texts(list(net.position)),
-        base_kv=kv,
-        load_p_mw=load.real,
-        load_q_mvar=load.imag,
-        shunt_g_pu=admittance.real,
-        shunt_b_pu=admittance.imag,
-        loss_g_pu=np.zeros(len(rows)),
-        v_min_pu=np.array([bus.number("v_mag_pu_min", 0.0) or np.nan for bus in rows]),
-        v_max_pu=np.array([bus.number("v_mag_pu_max", np.nan) for bus in rows]),
-    )
+    low = np.array([bus.number("v_mag_pu_min", 0.0) or np.nan for bus in rows])
+    high = np.array([bus.number("v_mag_pu_max", np.nan) for bus in rows])
+    return make_buses(list(net.position), kv, load, admittance, low, high)
 
 
 def _control(generator: Element) -> str:

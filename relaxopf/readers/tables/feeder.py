@@ -14,7 +14,7 @@ from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, take, texts
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Branches, Buses, Generators, Network, Slacks
-from relaxopf.readers.assemble import Draft, assemble, round_base_mva, some
+from relaxopf.readers.assemble import Draft, assemble, make_buses, round_base_mva, some
 from relaxopf.readers.tables.columns import Columns
 from relaxopf.readers.tables.layout import SKIP_ROW
 from relaxopf.readers.tables.quantities import POWERS
@@ -50,17 +50,10 @@ def build_network(name: str, bus: Columns, branch: Columns, caps: Caps, notes: l
             notes.append(
                 f"the column {given[0].table.header[given[0].index[power]]!r} is empty, and taken as 0"
             )
-    buses = Buses(
-        id=texts(ids),
-        base_kv=kv,
-        load_p_mw=load.real,
-        load_q_mvar=load.imag,
-        shunt_g_pu=np.zeros(len(ids)),
-        shunt_b_pu=each_bus(bus.numbers("capacitor", 0.0)) / base_mva,
-        loss_g_pu=np.zeros(len(ids)),
-        v_min_pu=each_bus(bus.numbers("v_min"), np.nan),
-        v_max_pu=each_bus(bus.numbers("v_max"), np.nan),
-    )
+    shunt = np.zeros(len(ids), complex)
+    shunt.imag = each_bus(bus.numbers("capacitor", 0.0)) / base_mva
+    low, high = each_bus(bus.numbers("v_min"), np.nan), each_bus(bus.numbers("v_max"), np.nan)
+    buses = make_buses(ids, kv, load, shunt, low, high)
     branches = _branches(branch, buses, start, end, base_mva, notes)
     sources = _sources(bus, ids, notes)
     network = assemble(
