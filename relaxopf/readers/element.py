@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from relaxopf.model.errors import InputError
 
+MOST_TAP_POSITIONS = 1001
 _LARGEST = 1e18  # so that products of a few values stay finite
 
 
@@ -30,6 +31,9 @@ class Element:
 
     def error(self, cause: str, mend: str = "Correct the value") -> InputError:
         return InputError(cause, self.file, self.label, mend)
+
+    def with_cells(self, cells: Mapping[str, Any]) -> Element:
+        return replace(self, cells={**self.cells, **cells})
 
     def get(self, column: str) -> Any:
         value = self.cells.get(column)
@@ -54,6 +58,9 @@ class Element:
         if not isinstance(value, int | float) or not (abs(value) < _LARGEST or value == default):
             raise self.error(f"{column} is {str(value)[:40]!r}, not a usable number")
         return float(value)
+
+    def complex_number(self, real: str, imaginary: str, default: float | None = None) -> complex:
+        return complex(self.number(real, default), self.number(imaginary, default))
 
     def positive(self, column: str, default: float | None = None) -> float:
         value = self.number(column, default)

@@ -62,7 +62,7 @@ def _line(line: Element, sites: Sites, base_mva: float, hertz: float) -> Section
     start, end = sites.find(line, "from_bus"), sites.find(line, "to_bus")
     base_ohm = sites.kv[start] ** 2 / base_mva
     km, parallel = line.number("length_km"), line.positive("parallel", 1.0)
-    ohm = complex(line.number("r_ohm_per_km"), line.number("x_ohm_per_km")) * km / parallel
+    ohm = line.complex_number("r_ohm_per_km", "x_ohm_per_km") * km / parallel
     per_km = complex(
         line.number("g_us_per_km", 0.0) * 1e-6, 2e-9 * math.pi * hertz * line.number("c_nf_per_km")
     )
@@ -74,16 +74,12 @@ def _line(line: Element, sites: Sites, base_mva: float, hertz: float) -> Section
 
 def _impedance(element: Element, sites: Sites, base_mva: float) -> Section:
     scale = base_mva / element.positive("sn_mva")
-    forth, back = (
-        complex(element.number(f"r{way}_pu"), element.number(f"x{way}_pu")) for way in ("ft", "tf")
-    )
+    forth, back = (element.complex_number(f"r{way}_pu", f"x{way}_pu") for way in ("ft", "tf"))
     if forth != back:
         raise element.error(
             "an impedance that differs by direction is not modelled", "Make both directions equal"
         )
-    near, far = (
-        complex(element.number(f"g{end}_pu", 0.0), element.number(f"b{end}_pu", 0.0)) for end in "ft"
-    )
+    near, far = (element.complex_number(f"g{end}_pu", f"b{end}_pu", 0.0) for end in "ft")
     ends = sites.find(element, "from_bus"), sites.find(element, "to_bus")
     return Section(element.label, *ends, forth * scale, (near / scale, far / scale))
 
@@ -192,7 +188,7 @@ def _windings(net: Tables, trafo: Element, sites: Sites, notes: list[str]) -> It
         if side != loss_side:
             cells |= {"pfe_kw": 0.0, "i0_percent": 0.0}
         bus = sites.find(trafo, f"{side}_bus")
-        two_winding = replace(trafo, cells={**trafo.cells, **cells})
+        two_winding = trafo.with_cells(cells)
         section = _transformer(net, two_winding, (star, bus) if at else (bus, star), sites, notes)
         limits = (math.inf, section.i_max_pu[1]) if at else (section.i_max_pu[0], math.inf)
         ratings = (math.inf, section.rating_mva) if at else (section.rating_mva, math.inf)

@@ -12,13 +12,13 @@ from relaxopf.model.economics import Case, Output, make_case, piecewise
 from relaxopf.model.network import Network
 from relaxopf.readers.assemble import some
 from relaxopf.readers.element import Element
+from relaxopf.readers.pandapower.equipment import open_ended
 from relaxopf.readers.pandapower.net import read_net
 from relaxopf.readers.pandapower.tables import Tables
 
 _SIGNS = {"ext_grid": 1, "gen": 1, "sgen": 1, "storage": -1, "load": -1}  # of injected power
 _BRANCHES = ("line", "trafo", "trafo3w")
 _UNITS = {"p": "mw", "q": "mvar"}
-_NO_LIMIT = 1e8  # pandapower writes 1e9 for none
 
 _Costs = dict[tuple[str, str, str], Element]  # by table, index and "p" or "q"
 
@@ -48,9 +48,7 @@ def read_pandapower_case(net: Tables, caps: Caps) -> Case:
 
 def _as_rated(branch: Element) -> Element:
     """As in ``runopp``, a rating counts only with a ``max_loading_percent``."""
-    return replace(
-        branch, cells={**branch.cells, "max_loading_percent": branch.get("max_loading_percent") or 0}
-    )
+    return branch.with_cells({"max_loading_percent": branch.get("max_loading_percent") or 0})
 
 
 def _costs(net: Tables) -> _Costs:
@@ -87,7 +85,7 @@ def _limits(element: Element, power: str) -> tuple[float, float]:
     low, high = element.number(f"min_{column}", -math.inf), element.number(f"max_{column}", math.inf)
     if low > high:
         raise element.error(f"min_{column} is above max_{column}")
-    return low if low > -_NO_LIMIT else -math.inf, high if high < _NO_LIMIT else math.inf
+    return open_ended(low, high)
 
 
 def _output(element: Element, power: str, costs: _Costs | None) -> Output:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import cmath
 import math
-from dataclasses import replace
 from typing import Literal
 
 from relaxopf.model.arrays import Bools
 from relaxopf.model.equipment import NOT_AT_SLACK, Range, TapChanger, Unit
 from relaxopf.model.errors import InputError
 from relaxopf.readers.assemble import Section, some
-from relaxopf.readers.element import Element
+from relaxopf.readers.element import MOST_TAP_POSITIONS, Element
 from relaxopf.readers.pandapower.branches import Sites, transformer_sections
 from relaxopf.readers.pandapower.tables import Tables
 
@@ -24,7 +23,10 @@ _ROLES: dict[str, Literal["generator", "storage", "load", "slack"]] = {
 }
 _NO_KIND = ("wye", "delta", "sync", "async")  # pandapower's own uses of the column ``type``
 _NO_LIMIT = 1e8  # pandapower writes 1e9 for none
-_MOST_POSITIONS = 1001
+
+
+def open_ended(low: float, high: float) -> Range:
+    return low if low > -_NO_LIMIT else -math.inf, high if high < _NO_LIMIT else math.inf
 
 
 def units(net: Tables) -> tuple[Unit, ...]:
@@ -37,7 +39,7 @@ def _unit(element: Element) -> Unit:
 
     def limits(quantity: str) -> Range:
         low, high = element.hint(f"min_{quantity}", -math.inf), element.hint(f"max_{quantity}", math.inf)
-        low, high = low if low > -_NO_LIMIT else -math.inf, high if high < _NO_LIMIT else math.inf
+        low, high = open_ended(low, high)
         return (low, high) if sign > 0 else (0 - high, 0 - low)
 
     power = complex(element.hint("p_mw", 0.0), element.hint("q_mvar", 0.0))
@@ -98,8 +100,8 @@ def _fault(trafo: Element) -> str:
         "has its tap changer at the star point": bool(trafo.hint("tap_at_star_point", 0.0)),
         "is an ideal phase shifter, which changes no voltage": trafo.text("tap_changer_type") == "Ideal"
         or bool(trafo.hint("tap_phase_shifter", 0.0)),
-        f"has no whole positions, or over {_MOST_POSITIONS:,}": bool(low % 1 or high % 1)
-        or high - low >= _MOST_POSITIONS,
+        f"has no whole positions, or over {MOST_TAP_POSITIONS:,}": bool(low % 1 or high % 1)
+        or high - low >= MOST_TAP_POSITIONS,
     }
     return next((fault for fault, holds in faults.items() if holds), "")
 
@@ -108,14 +110,14 @@ def _followed(net: Tables, trafo: Element, sites: Sites, name: str) -> TapChange
     """Build the transformer at every position, and see that nothing but its ratio changes."""
     untyped = "tap_changer_type" in trafo.cells and not trafo.text("tap_changer_type")
     untyped &= not trafo.flag("tap_dependency_table")
-    cells = {**trafo.cells, "tap_changer_type": "Ratio"} if untyped else trafo.cells
+    typed = trafo.with_cells({"tap_changer_type": "Ratio"}) if untyped else trafo
     positions = range(round(trafo.number("tap_min")), round(trafo.number("tap_max")) + 1)
 
     def built(element: Element) -> Section:
         return transformer_sections(net, element, sites, [])[0]
 
     try:
-        now, moved = built(trafo), [built(replace(trafo, cells={**cells, "tap_pos": at})) for at in positions]
+        now, moved = built(trafo), [built(typed.with_cells({"tap_pos": at})) for at in positions]
     except InputError as error:
         return TapChanger(name, fault=f"cannot take every position ({error.cause})")
     if any((section.impedance, section.shunts) != (now.impedance, now.shunts) for section in moved):

@@ -125,7 +125,7 @@ def _fuse(sites: Sites, couplers: list[Element]) -> Ints:
 def _power(element: Element) -> complex:
     """Of a load, generator or storage unit, in the element's own sign."""
     phases = ("_a", "_b", "_c") if element.table.startswith("asymmetric") else ("",)
-    total = sum(complex(element.number(f"p{p}_mw"), element.number(f"q{p}_mvar")) for p in phases)
+    total = sum(element.complex_number(f"p{p}_mw", f"q{p}_mvar") for p in phases)
     return total * element.number("scaling", 1.0)
 
 
@@ -133,7 +133,7 @@ def _loads(net: Tables) -> Iterator[tuple[Element, complex]]:
     for load in (*net.in_service("load"), *net.in_service("asymmetric_load")):
         yield load, _power(load)
     for ward in net.in_service("ward"):
-        yield ward, complex(ward.number("ps_mw"), ward.number("qs_mvar"))
+        yield ward, ward.complex_number("ps_mw", "qs_mvar")
     for motor in net.in_service("motor"):
         shaft = motor.number("pn_mech_mw") * motor.number("loading_percent") * motor.number("scaling", 1.0)
         active, factor = shaft / motor.positive("efficiency_percent"), motor.positive("cos_phi")
@@ -145,13 +145,13 @@ def _loads(net: Tables) -> Iterator[tuple[Element, complex]]:
 def _shunts(net: Tables, sites: Sites) -> Iterator[tuple[Element, complex]]:
     """What each consumes at 1 per unit."""
     for ward in net.in_service("ward"):
-        yield ward, complex(ward.number("pz_mw"), ward.number("qz_mvar"))
+        yield ward, ward.complex_number("pz_mw", "qz_mvar")
     for shunt in net.in_service("shunt"):
         kv, steps, rated = sites.kv[sites.find(shunt, "bus")], shunt.number("step", 1.0), shunt
         if shunt.flag("step_dependency_table"):
             rated, steps = characteristic(net, shunt, steps), 1.0
         scale = steps * (kv / shunt.positive("vn_kv", kv)) ** 2
-        yield shunt, complex(rated.number("p_mw"), rated.number("q_mvar")) * scale
+        yield shunt, rated.complex_number("p_mw", "q_mvar") * scale
 
 
 def _buses(net: Tables, sites: Sites, kept: Ints) -> Buses:

@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 
 from relaxopf.model.equipment import TapChanger
 from relaxopf.readers.assemble import Section, t_circuit
-from relaxopf.readers.element import Element
-
-_MOST_POSITIONS = 1001
+from relaxopf.readers.element import MOST_TAP_POSITIONS, Element
 
 
 def _type(element: Element, types: Mapping[str, Element]) -> Element:
@@ -30,14 +27,14 @@ def line_section(
     line: Element, ends: tuple[int, int], kv: float, base_mva: float, types: Mapping[str, Element]
 ) -> Section:
     """``kv`` is the nominal voltage of ``bus0``."""
-    ohm, siemens = complex(line.number("r", 0.0), line.number("x", 0.0)), line.number("b", 0.0)
+    ohm, siemens = line.complex_number("r", "x", 0.0), line.number("b", 0.0)
     if line.text("type"):
         kind, km, parallel = (
             _type(line, types),
             line.number("length", 0.0),
             line.positive("num_parallel", 1.0),
         )
-        ohm = complex(kind.number("r_per_length"), kind.number("x_per_length")) * km / parallel
+        ohm = kind.complex_number("r_per_length", "x_per_length") * km / parallel
         siemens = (
             2e-9 * math.pi * kind.number("f_nom", 50.0) * kind.number("c_per_length", 0.0) * km * parallel
         )
@@ -67,7 +64,7 @@ def with_type(trafo: Element, types: Mapping[str, Element]) -> Element:
         "b": -magnetising * parallel,
         "tap_ratio": _tap_ratio(kind, trafo.number("tap_position", 0.0)),
     }
-    return replace(trafo, cells={**trafo.cells, **cells})
+    return trafo.with_cells(cells)
 
 
 def _tap_ratio(kind: Element, position: float) -> float:
@@ -81,10 +78,10 @@ def transformer_section(trafo: Element, ends: tuple[int, int], base_mva: float) 
     ratio, to_pu = trafo.number("tap_ratio", 1.0) or 1.0, base_mva / trafo.positive("s_nom")
     if side == 1:  # the same two-port, with the ideal transformer moved to bus0
         ratio, to_pu = 1 / ratio, to_pu * ratio**2
-    series = complex(trafo.number("r", 0.0), trafo.number("x", 0.0)) * to_pu
+    series = trafo.complex_number("r", "x", 0.0) * to_pu
     if not series:
         raise trafo.error("it has no impedance, which PyPSA cannot solve", "Give r and x, or a type")
-    magnetising = complex(trafo.number("g", 0.0), trafo.number("b", 0.0)) / to_pu
+    magnetising = trafo.complex_number("g", "b", 0.0) / to_pu
     shunts = magnetising / 2, magnetising / 2
     if model == "t":
         series, shunts = t_circuit(series / 2, series / 2, magnetising)
@@ -98,7 +95,7 @@ def tap_changer(trafo: Element, types: Mapping[str, Element]) -> TapChanger | No
         return None
     kind = _type(trafo, types)
     positions = range(round(kind.hint("tap_min", 0.0)), round(kind.hint("tap_max", 0.0)) + 1)
-    if not 1 < len(positions) <= _MOST_POSITIONS:
+    if not 1 < len(positions) <= MOST_TAP_POSITIONS:
         return None
     if kind.number("tap_side", 0.0):
         return TapChanger(

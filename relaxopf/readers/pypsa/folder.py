@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -106,9 +105,7 @@ def read_components(folder: Path, caps: Caps, notes: list[str]) -> dict[str, lis
             elif snapshots > 1:
                 varying.append(path.name)
             found[name] = [
-                replace(e, cells={**e.cells, attribute: first[e.text("name")]})
-                if e.text("name") in first
-                else e
+                e.with_cells({attribute: first[e.text("name")]}) if e.text("name") in first else e
                 for e in found[name]
             ]
     if varying:
@@ -131,7 +128,7 @@ def _with_power(loads: list[Element], notes: list[str]) -> list[Element]:
                     cause = f"no load has a p_set, and {key!r} is no attribute of PyPSA"
                     raise InputError(cause, load.file, mend="Give the loads in MW in a column p_set")
     return [
-        replace(load, cells={**load.cells, "p_set": load.get("peak_load")}) if peak else load
+        load.with_cells({"p_set": load.get("peak_load")}) if peak else load
         for load, peak in zip(loads, peaks, strict=True)
     ]
 

@@ -99,14 +99,14 @@ def _refuse_unmodelled(net: _Net, folder: Path, notes: list[str]) -> None:
 
 def _injected(element: Element) -> complex:
     sign = element.number("sign", -1.0 if element.table == "load" else 1.0)
-    return sign * complex(element.number("p_set", 0.0), element.number("q_set", 0.0))
+    return sign * element.complex_number("p_set", "q_set", 0.0)
 
 
 def _buses(net: _Net, load: Complexes, base_mva: float, notes: list[str]) -> Buses:
     rows, shunts = net.components["buses"], net.components["shunt_impedances"]
     kv, admittance = np.array([bus.positive("v_nom", 1.0) for bus in rows]), np.zeros(len(rows), complex)
     for shunt in shunts:
-        admittance[net.bus(shunt)] += complex(shunt.number("g", 0.0), shunt.number("b", 0.0))
+        admittance[net.bus(shunt)] += shunt.complex_number("g", "b", 0.0)
     if inactive := [shunt.label for shunt in shunts if not shunt.flag("active", True)]:
         notes.append(f"not active, but counted as in PyPSA's power flow: {some(inactive, 3)}")
     admittance *= kv**2 / base_mva
