@@ -64,12 +64,15 @@ class CaseMatrix:
     def __getitem__(self, column: str) -> Floats:
         return self.values[:, _COLUMN[column] - 1]
 
+    def error(self, row: int, cause: str, mend: str) -> InputError:
+        place = f"row {row + 1} of {self.name}"
+        place = f"line {self.lines[row]} ({place})" if self.lines else place
+        return InputError(cause, self.file, place, mend)
+
     def refuse(self, wrong: Bools, column: str, cause: str, mend: str = "Correct the value") -> None:
         if wrong.any():
             row = int(np.argmax(wrong))
-            place = f"row {row + 1} of {self.name}"
-            place = f"line {self.lines[row]} ({place})" if self.lines else place
-            raise InputError(f"{column} is {self[column][row]:.12g}, {cause}", self.file, place, mend)
+            raise self.error(row, f"{column} is {self[column][row]:.12g}, {cause}", mend)
 
     def require_finite(self, columns: str, used: Bools | bool = True) -> None:
         for column in columns.split():

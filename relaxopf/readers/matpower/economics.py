@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -39,12 +39,9 @@ def read_matpower_case(path: Path, caps: Caps) -> Case:
         fields = fields | {"gencost": workspace.variables.get(workspace.outputs[5])}
 
     def matrix(name: str) -> CaseMatrix:
-        values: Any = fields.get(name)
-        values = (
-            values.astype(float)
-            if isinstance(values, np.ndarray) and np.isrealobj(values)
-            else np.zeros((0, 0))
-        )
+        given = fields.get(name)
+        is_real = isinstance(given, np.ndarray) and np.isrealobj(given)
+        values = np.array(given, float) if is_real else np.zeros((0, 0))
         return CaseMatrix(path, prefix + name, values, workspace.row_lines.get(prefix + name, []))
 
     generators = _generators(network, matrix("gen"), matrix("gencost"))
@@ -91,12 +88,7 @@ def _load_notes(generators: list[tuple[str, int, Output, Output]]) -> list[str]:
 
 
 def _priced(lower: float, upper: float, cost: CaseMatrix, row: int) -> Output:
-    def error(cause: str, mend: str) -> InputError:
-        place = f"row {row + 1} of {cost.name}"
-        return InputError(
-            cause, cost.file, f"line {cost.lines[row]} ({place})" if cost.lines else place, mend
-        )
-
+    error = partial(cost.error, row)
     model, count, numbers = cost.values[row, 0], cost.values[row, 3], cost.values[row, 4:]
     if model not in (1, 2):
         raise error(f"MODEL is {model:g}", "Give 1 for a piecewise-linear cost or 2 for a polynomial")
