@@ -87,7 +87,7 @@ def parse_numbers(cells: list[str], decimal: str) -> tuple[Floats, Bools]:
 def uncomputed(table: Table, row: int, column: int) -> InputError:
     cause = f"{table.column(column)[row][:40]!r} is a formula that was never computed"
     mend = "Have Excel or LibreOffice recalculate and save the file, or write the value"
-    return InputError(cause, table.file, table.place(row, column), mend)
+    return table.cell_error(row, column, cause, mend)
 
 
 def not_a_number(table: Table, row: int, column: int, decimal: str) -> InputError:
@@ -95,7 +95,7 @@ def not_a_number(table: Table, row: int, column: int, decimal: str) -> InputErro
         return uncomputed(table, row, column)
     cause = f"{table.column(column)[row][:40]!r} is not a number"
     mend = f"Write a plain number, with {decimal!r} as the decimal mark throughout"
-    return InputError(cause, table.file, table.place(row, column), mend)
+    return table.cell_error(row, column, cause, mend)
 
 
 def _marked_cells(table: Table, columns: Iterable[int]) -> Iterator[tuple[int, int, str]]:
@@ -121,4 +121,4 @@ def decimal_mark(table: Table, columns: Sequence[int]) -> str:
     row, column, cell = grouped[0]
     cause = f"{cell!r} could be {cell.replace(group, '')} or {float(cell.replace(',', '.')):g}"
     mend = "Save the numbers without thousands separators and with one decimal mark"
-    raise InputError(cause, table.file, table.place(row, column), mend)
+    raise table.cell_error(row, column, cause, mend)

@@ -58,9 +58,9 @@ class Table:
     def rows(self) -> list[list[str]]:
         return list(self.texts[np.ix_(self.row_index, self.column_index)].tolist())
 
-    def place(self, row: int, column: int) -> str:
+    def cell_error(self, row: int, column: int, cause: str, mend: str) -> InputError:
         heading = repr(self.header[column]) if self.header_line else column + 1
-        return f"line {self.lines[row]}, column {heading}"
+        return InputError(cause, self.file, f"line {self.lines[row]}, column {heading}", mend)
 
     def error(self, cause: str, mend: str, kind: type[InputError] = InputError) -> InputError:
         """An error whose place is the header."""

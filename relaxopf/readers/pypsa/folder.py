@@ -203,6 +203,6 @@ def _first_snapshot(path: Path, elements: list[Element], notes: list[str]) -> tu
     first = read_numbers(table.take(slice(50)), columns)[0]
     may_be_unset = path.stem.lower().endswith("-p_set") and not path.stem.lower().startswith("loads")
     if np.isnan(first).any() and not may_be_unset:
-        place = table.place(0, columns[int(np.argmax(np.isnan(first)))])
-        raise InputError("the first snapshot has no value", path, place, "Give it one")
+        column = columns[int(np.argmax(np.isnan(first)))]
+        raise table.cell_error(0, column, "the first snapshot has no value", "Give it one")
     return {table.header[at]: float(value) for at, value in zip(columns, first, strict=True)}, table.size

@@ -40,9 +40,7 @@ class Columns:
         if np.any(wrong):
             row = int(np.argmax(wrong))
             shown = repr(self.text(name)[row][:40]) if self.text(name)[row] else "an empty cell"
-            raise InputError(
-                f"{shown} {cause}", self.table.file, self.table.place(row, self.index[name]), mend
-            )
+            raise self.table.cell_error(row, self.index[name], f"{shown} {cause}", mend)
 
     def require(self, name: str, example: str, why: str = "") -> None:
         if name not in self:
