@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 
@@ -53,9 +51,13 @@ def read_network(source: object, *, caps: Caps = _DEFAULT_CAPS) -> Network:
         return source
     with np.errstate(all="ignore"):  # a value that overflows is refused by name when the network is built
         if isinstance(source, LooseTables):
-            return _read_loose(source, caps)
+            try:
+                return read_loose(source, caps)
+            except InputError:
+                refuse_foreign(source.files)
+                raise
         if is_net(source):
-            return read_net(live_tables(cast(Mapping[str, object], source)), caps)
+            return read_net(live_tables(source), caps)
         if not isinstance(source, str | os.PathLike):
             raise InputError(
                 f"a {type(source).__name__} is not a network", mend=f"{_FORMATS}, or a pandapower net"
@@ -87,14 +89,6 @@ def network_files(source: object, caps: Caps = _DEFAULT_CAPS) -> list[Path]:
         raise
 
 
-def _read_loose(tables: LooseTables, caps: Caps) -> Network:
-    try:
-        return read_loose(tables, caps)
-    except InputError:
-        refuse_foreign(tables.files)
-        raise
-
-
 def _read_file(path: Path, caps: Caps) -> Network:
     suffix, (file, part) = path.suffix.lower(), split_source(str(path))
     if part and os.path.isfile(file):
@@ -116,7 +110,7 @@ def _read_file(path: Path, caps: Caps) -> Network:
             raise InputError(
                 "this is one file of a PyPSA network", path, mend="Give the folder that holds it"
             )
-        raise _loose_table(path, _beside(path), caps)
+        raise _loose_table(path, _candidates(path, []), caps)
     mend = "A pickle can run code; save the net with pandapower.to_json" if suffix in _PICKLES else _FORMATS
     raise InputError("this kind of file is not read as a network", path, mend=mend)
 
@@ -137,8 +131,7 @@ def _read_matlab(path: Path, caps: Caps) -> Network:
             if _CASE_WORDS.search(code) or not re.search(r"\d[\s,]+-?[\d.]", code):
                 raise
             names = matrix_names(path) if "=" in code else []
-        parts = [f"{path}#{name}" for name in names] if len(names) > 1 else _beside(path)
-        raise _loose_table(path, parts, caps) from None
+        raise _loose_table(path, _candidates(path, names), caps) from None
 
 
 def _read_workbook(path: Path, caps: Caps) -> Network:
@@ -147,13 +140,13 @@ def _read_workbook(path: Path, caps: Caps) -> Network:
         return read_net(excel_tables(path, caps), caps)
     if {"network", "buses", "snapshots"} <= set(sheets):
         raise pypsa_workbook(path)
-    raise _loose_table(
-        path, [f"{path}#{sheet}" for sheet in sheets] if len(sheets) > 1 else _beside(path), caps
-    )
+    raise _loose_table(path, _candidates(path, sheets), caps)
 
 
-def _beside(path: Path) -> list[str]:
-    """The file, and the others of its kind in its folder."""
+def _candidates(path: Path, parts: list[str]) -> list[str]:
+    """The file's several sheets or matrices; or else the file, and the others of its kind in its folder."""
+    if len(parts) > 1:
+        return [f"{path}#{part}" for part in parts]
     others = [other for other in listing(path.parent) if other.suffix == path.suffix and other != path]
     return [str(file) for file in (path, *others)]
 

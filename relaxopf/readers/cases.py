@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 
@@ -43,7 +41,7 @@ def read_case(source: object, caps: Caps = Caps()) -> Case:  # noqa: B008
 
 def _read(source: object, caps: Caps) -> Case:
     if is_net(source):
-        return read_pandapower_case(live_tables(cast(Mapping[str, object], source)), caps)
+        return read_pandapower_case(live_tables(source), caps)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a {type(source).__name__} is not a case with generator costs", mend=_FORMATS)
     path = Path(source)

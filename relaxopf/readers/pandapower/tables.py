@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
@@ -48,7 +48,7 @@ class Tables:
         return (element for element in self.all(table) if element.flag("in_service", True))
 
 
-def is_net(source: object) -> bool:
+def is_net(source: object) -> TypeGuard[Mapping[str, Any]]:
     return isinstance(source, Mapping) and hasattr(source.get("bus"), "columns")
 
 
@@ -155,19 +155,13 @@ def _split(wrapper: dict[str, Any]) -> dict[str, Any]:
     if wrapper.get("orient") == "columns":
         keys = list(next(iter(frame.values()), {}))
         index = [int(key) if key.isdigit() else key for key in keys]
-        return {
-            "columns": list(frame),
-            "index": index,
-            "data": [[c[k] for c in frame.values()] for k in keys],
-        }
-    columns, index = [str(column) for column in frame["columns"]], frame["index"]
-    if len(index) != len(frame["data"]) or any(len(row) != len(columns) for row in frame["data"]):
-        raise ValueError
-    return {
-        "columns": columns,
-        "index": [tuple(i) if isinstance(i, list) else i for i in index],
-        "data": frame["data"],
-    }
+        columns, data = list(frame), [[column[key] for column in frame.values()] for key in keys]
+    else:
+        columns, index, data = [str(column) for column in frame["columns"]], frame["index"], frame["data"]
+        if len(index) != len(data) or any(len(row) != len(columns) for row in data):
+            raise ValueError
+        index = [tuple(i) if isinstance(i, list) else i for i in index]
+    return {"columns": columns, "index": index, "data": data}
 
 
 def _tables(name: str, frames: Mapping[str, Mapping[str, Any]], net: Mapping[str, Any]) -> Tables:

@@ -60,24 +60,17 @@ _TRUTH = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0
 _INDEX = ("name", "", *(kind.replace("_", "") for kind, _ in _COMPONENTS.values()))
 _LOAD_ATTRIBUTES = (*_INDEX, "bus", "carrier", "type", "q_set", "sign", "active")
 _AT_A_BUS = re.compile(r"[^\r\n]*\bbus(?![a-z])", re.IGNORECASE)
-_MARK = re.compile(r"\bbus[ _]?0\b.*\bbus[ _]?1\b|\bbus[ _]?1\b.*\bbus[ _]?0\b", re.IGNORECASE)
+_WITH_ENDS = re.compile(r"\bbus[ _]?0\b.*\bbus[ _]?1\b|\bbus[ _]?1\b.*\bbus[ _]?0\b", re.IGNORECASE)
 
 
 def pypsa_files(folder: Path) -> list[Path]:
     """The files that are read, or none if this is not PyPSA's folder."""
     files = [path for path in listing(folder) if path.suffix.lower() == ".csv" and path.is_file()]
     stems = {path.stem.lower(): path for path in files}
-    if "buses" not in stems or not any(
-        _has_ends(stems.get(name)) for name in ("lines", "transformers", "links")
-    ):
+    branches = (stems[name] for name in ("lines", "transformers", "links") if name in stems)
+    if "buses" not in stems or not any(_WITH_ENDS.search(first_characters(path)) for path in branches):
         return []
     return [path for stem, path in stems.items() if _is_used(*stem.partition("-")[::2])]
-
-
-def _has_ends(path: Path | None) -> bool:
-    if path is None:
-        return False
-    return bool(_MARK.search(first_characters(path)))
 
 
 def _is_used(component: str, attribute: str) -> bool:

@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -76,7 +77,7 @@ def read_series(
     said = tuple(dict.fromkeys(notes.lines))
     ratings = {f"{station.name}_actual_mw": station.rated_mw for station in study.spec.stations}
     above = any((tracks[name].values > mw).any() for name, mw in ratings.items() if name in tracks)
-    replay = _Replay(study, tracks).horizon
+    replay = partial(_horizon, study, tracks)
     return Timeline(count, replay, identity, hashes, said, span.start, above_rating=above)
 
 
@@ -136,44 +137,39 @@ def _read_files(
     return {source: read[source] for source in sources if source in read}
 
 
-@dataclass(frozen=True, eq=False)
-class _Replay:
-    study: Study
-    tracks: dict[str, Track]
+def _horizon(study: Study, tracks: dict[str, Track], index: int) -> Horizon:
+    base = study.problem
+    time_s = index * study.horizon_s + study.sample_s * np.arange(study.samples_per_horizon)
 
-    def horizon(self, index: int) -> Horizon:
-        study, base, tracks = self.study, self.study.problem, self.tracks
-        time_s = index * study.horizon_s + study.sample_s * np.arange(study.samples_per_horizon)
+    def at_start(name: str, default: float) -> float:
+        return float(tracks[name].filled(time_s[:1])[0]) if name in tracks else default
 
-        def at_start(name: str, default: float) -> float:
-            return float(tracks[name].filled(time_s[:1])[0]) if name in tracks else default
+    def measured(name: str, default: float) -> Floats:
+        return tracks[name].measured(time_s) if name in tracks else np.full(len(time_s), default)
 
-        def measured(name: str, default: float) -> Floats:
-            return tracks[name].measured(time_s) if name in tracks else np.full(len(time_s), default)
-
-        load = at_start("load_scale", 1.0)
-        problem = replace(
-            base,
-            load_p_mw=load * base.load_p_mw,
-            load_q_mvar=load * base.load_q_mvar,
-            active_per_mwh=at_start("active_per_mwh", base.active_per_mwh),
-            reactive_per_mvarh=at_start("reactive_per_mvarh", base.reactive_per_mvarh),
-        )
-        stations = study.spec.stations
-        forecasts = [at_start(f"{station.name}_forecast_mw", station.forecast_mw) for station in stations]
-        mean_mw = np.clip(forecasts, lowest_forecast_mw(study), base.feeder.rated_mw)
-        actual = [
-            measured(f"{station.name}_actual_mw", mw) for station, mw in zip(stations, mean_mw, strict=True)
-        ]
-        horizon = Horizon(
-            index, problem, replace(study.forecast, mean_mw=mean_mw), time_s, np.stack(actual, axis=1)
-        )
-        if "actual_load_scale" not in tracks:
-            return horizon
-        loads = np.nan_to_num(measured("actual_load_scale", load), nan=load)[:, None]
-        return replace(
-            horizon, actual_load_p_mw=loads * base.load_p_mw, actual_load_q_mvar=loads * base.load_q_mvar
-        )
+    load = at_start("load_scale", 1.0)
+    problem = replace(
+        base,
+        load_p_mw=load * base.load_p_mw,
+        load_q_mvar=load * base.load_q_mvar,
+        active_per_mwh=at_start("active_per_mwh", base.active_per_mwh),
+        reactive_per_mvarh=at_start("reactive_per_mvarh", base.reactive_per_mvarh),
+    )
+    stations = study.spec.stations
+    forecasts = [at_start(f"{station.name}_forecast_mw", station.forecast_mw) for station in stations]
+    mean_mw = np.clip(forecasts, lowest_forecast_mw(study), base.feeder.rated_mw)
+    actual = [
+        measured(f"{station.name}_actual_mw", mw) for station, mw in zip(stations, mean_mw, strict=True)
+    ]
+    horizon = Horizon(
+        index, problem, replace(study.forecast, mean_mw=mean_mw), time_s, np.stack(actual, axis=1)
+    )
+    if "actual_load_scale" not in tracks:
+        return horizon
+    loads = np.nan_to_num(measured("actual_load_scale", load), nan=load)[:, None]
+    return replace(
+        horizon, actual_load_p_mw=loads * base.load_p_mw, actual_load_q_mvar=loads * base.load_q_mvar
+    )
 
 
 def _day(date: str | datetime.date | None) -> datetime.date | None:
