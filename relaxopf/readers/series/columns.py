@@ -112,8 +112,7 @@ def read_rows(table: Table, source: Source, study: Study, notes: list[str]) -> R
     """None if the source has only optional columns, and the file none of them."""
     _check_header(table, source)
     taken = headings_of(source)
-    optional = {c.name: _optional(table, c, taken) for c in source.columns if not c.required}
-    present = [wanted for wanted in source.columns if wanted.required or optional[wanted.name] is not None]
+    present = [wanted for wanted in source.columns if wanted.required or _is_filled(table, wanted, taken)]
     if not present:
         return None
     layout = _file_layout(table, source)
@@ -183,9 +182,9 @@ def _file_layout(table: Table, source: Source) -> Layout:
     return layout
 
 
-def _optional(table: Table, wanted: Wanted, taken: list[str | int]) -> int | None:
+def _is_filled(table: Table, wanted: Wanted, taken: list[str | int]) -> bool:
     column = find_column(table, wanted.heading, taken)
-    return column if column is not None and any(table.column(column)) else None
+    return column is not None and any(table.column(column))
 
 
 def _require(table: Table, heading: str | int, taken: list[str | int], key: str, advice: str = "") -> int:

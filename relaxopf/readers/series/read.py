@@ -66,7 +66,7 @@ def read_series(
             found += timing_notes(stretch, study, span.length_s)
             for at, column in enumerate(stretch.rows.columns):
                 tracks[column.wanted.name] = read_track(stretch, at, study, span.length_s, found)
-            found += _perfect_forecast_notes(stretch.rows)
+            found += _perfect_forecast_notes(stretch.rows, study)
     if study.spec.series.forecast:
         tracks |= _persistence(tracks, study, notes.lines)
     notes.lines.extend(_load_notes(tracks, study))
@@ -181,16 +181,18 @@ def _day(date: str | datetime.date | None) -> datetime.date | None:
         ) from None
 
 
+def _forecast_pairs(study: Study) -> Iterator[tuple[str, str, float | None]]:
+    """The column of each forecast, that of its measurement, and the rating if it is a station's."""
+    for station in study.spec.stations:
+        yield f"{station.name}_forecast_mw", f"{station.name}_actual_mw", station.rated_mw
+    yield "load_scale", "actual_load_scale", None
+
+
 def _persistence(tracks: dict[str, Track], study: Study, notes: list[str]) -> dict[str, Track]:
     """A forecast for each measured column that has none."""
-    pairs: dict[str, tuple[str, float | None]] = {
-        f"{station.name}_forecast_mw": (f"{station.name}_actual_mw", station.rated_mw)
-        for station in study.spec.stations
-    }
-    pairs["load_scale"] = ("actual_load_scale", None)
     made = {
         name: tracks[actual].persistence(rated_mw)
-        for name, (actual, rated_mw) in pairs.items()
+        for name, actual, rated_mw in _forecast_pairs(study)
         if actual in tracks and name not in tracks
     }
     if not made:
@@ -211,13 +213,9 @@ def _span_note(stretch: Stretch, length_s: float) -> str:
     )
 
 
-def _perfect_forecast_notes(rows: Rows) -> list[str]:
+def _perfect_forecast_notes(rows: Rows, study: Study) -> list[str]:
     at = {column.wanted.name: column.index for column in rows.columns}
-    pairs = {
-        name: name.removesuffix("_forecast_mw") + "_actual_mw" for name in at if name.endswith("_forecast_mw")
-    }
-    pairs["load_scale"] = "actual_load_scale"
-    same = [name for name, actual in pairs.items() if name in at and at[name] == at.get(actual)]
+    same = [name for name, actual, _ in _forecast_pairs(study) if name in at and at[name] == at.get(actual)]
     if not same:
         return []
     return [

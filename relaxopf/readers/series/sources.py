@@ -16,6 +16,7 @@ from relaxopf.study.load import Study
 from relaxopf.study.series_keys import OPTIONAL_COLUMNS, Layout, MappedColumn, Series
 
 TIME_SPELLING = ("period", "period_s", "time_format", "time_unit")  # keys that go with one ``time``
+_Kind = Literal["actual", "forecast", "load", "price"]
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Wanted:
     """A column as relaxopf calls it, and what the study says of it."""
 
     name: str
-    kind: Literal["actual", "forecast", "load", "price"]
+    kind: _Kind
     heading: str | int
     scale: float | None
     required: bool
@@ -83,10 +84,7 @@ def _wanted(study: Study) -> Iterator[tuple[Wanted, MappedColumn]]:
     spec, given = study.spec, study.spec.series.columns
 
     def column(
-        name: str,
-        kind: Literal["actual", "forecast", "load", "price"],
-        required: bool,
-        range_mw: tuple[float, float] | None = None,
+        name: str, kind: _Kind, required: bool, range_mw: tuple[float, float] | None = None
     ) -> tuple[Wanted, MappedColumn]:
         entry = given.get(name, name)
         mapped = entry if isinstance(entry, MappedColumn) else MappedColumn(column=entry)

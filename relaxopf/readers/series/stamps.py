@@ -26,6 +26,7 @@ from relaxopf.readers.series.spelling import (
     read_clock,
 )
 
+_MS = timedelta(milliseconds=1)
 _QUARTER_MS = HOUR_MS // 4  # clocks change on a quarter of an hour
 _UNIT_MS = {"s": 1000, "min": 60_000, "h": HOUR_MS, "unix": 1000, "excel": DAY_MS}
 _SECONDS_STEPS = {300, 600, 900, 1800, 3600}  # usual in seconds, and in no other unit
@@ -99,9 +100,7 @@ def zone_offsets(times_ms: Ints, zone: ZoneInfo, fold: int | None) -> Ints:
         local = [each.replace(tzinfo=UTC).astimezone(zone) for each in moments]
     else:
         local = [each.replace(tzinfo=zone, fold=fold) for each in moments]
-    return np.array([(each.utcoffset() or timedelta()) // timedelta(milliseconds=1) for each in local])[
-        inverse
-    ]
+    return np.array([(each.utcoffset() or timedelta()) // _MS for each in local])[inverse]
 
 
 def moment(time_ms: int) -> datetime:
@@ -244,8 +243,8 @@ def _by_format(rows: Rows, spelling: str, year: int | None) -> Stamps:
             misfits.append(row)
             continue
         offset = read.utcoffset()
-        wall.append((read.replace(tzinfo=None) - EPOCH) // timedelta(milliseconds=1))
-        offsets.append(None if offset is None else offset // timedelta(milliseconds=1))
+        wall.append((read.replace(tzinfo=None) - EPOCH) // _MS)
+        offsets.append(None if offset is None else offset // _MS)
     if misfits:
         raise _Unreadable(misfits)
     wall_ms = np.array(wall)
