@@ -29,11 +29,8 @@ def line_section(
     """``kv`` is the nominal voltage of ``bus0``."""
     ohm, siemens = line.complex_number("r", "x", 0.0), line.number("b", 0.0)
     if line.text("type"):
-        kind, km, parallel = (
-            _type(line, types),
-            line.number("length", 0.0),
-            line.positive("num_parallel", 1.0),
-        )
+        kind = _type(line, types)
+        km, parallel = line.number("length", 0.0), line.positive("num_parallel", 1.0)
         ohm = kind.complex_number("r_per_length", "x_per_length") * km / parallel
         siemens = (
             2e-9 * math.pi * kind.number("f_nom", 50.0) * kind.number("c_per_length", 0.0) * km * parallel

@@ -25,9 +25,8 @@ def with_periods(rows: Rows, dates: Stamps, column: int, notes: list[str]) -> tu
         mend = "Give the column of dates as series.time in the study, or leave series.period out"
         raise rows.error(row, f"a period needs a plain date, not {rows.stamps[row]!r}", mend)
     zone = ZoneInfo(rows.layout.timezone) if rows.layout.timezone and dates.dated else None
-    begin, end = (
-        day - zone_offsets(day, zone, 0) if zone else day for day in (dates.wall_ms, dates.wall_ms + DAY_MS)
-    )
+    midnights = dates.wall_ms, dates.wall_ms + DAY_MS
+    begin, end = (day - zone_offsets(day, zone, 0) if zone else day for day in midnights)
     if rows.layout.period_s:
         step = round(rows.layout.period_s * 1000)
     else:

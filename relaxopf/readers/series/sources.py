@@ -88,9 +88,8 @@ def _wanted(study: Study) -> Iterator[tuple[Wanted, MappedColumn]]:
     ) -> tuple[Wanted, MappedColumn]:
         entry = given.get(name, name)
         mapped = entry if isinstance(entry, MappedColumn) else MappedColumn(column=entry)
-        return Wanted(
-            name, kind, mapped.column or name, mapped.scale, required or name in given, range_mw
-        ), mapped
+        wanted = Wanted(name, kind, mapped.column or name, mapped.scale, required or name in given, range_mw)
+        return wanted, mapped
 
     for station in spec.stations:
         name = f"{station.name}_actual_mw"

@@ -172,10 +172,8 @@ def _sources(bus: Columns, ids: list[str], notes: list[str]) -> tuple[Generators
     bus.refuse(~np.isnan(v_set) & ~supplies, "v_set", "is set on a bus that is no slack", "Leave it empty")
     p_mw, q_mvar = bus.numbers("gen_p", 0.0), bus.numbers("gen_q", 0.0)
     makes, slack = np.flatnonzero((p_mw != 0) | (q_mvar != 0)), np.flatnonzero(supplies)
-    gen_names, slack_names = (
-        texts([f"gen {ids[at]}" for at in makes]),
-        texts([f"slack {ids[at]}" for at in slack]),
-    )
+    gen_names = texts([f"gen {ids[at]}" for at in makes])
+    slack_names = texts([f"slack {ids[at]}" for at in slack])
     return (
         Generators(gen_names, makes, p_mw[makes], q_mvar[makes], np.full(len(makes), np.inf)),
         Slacks(slack_names, slack, bus.numbers("v_set", 1.0)[slack], np.zeros(len(slack))),
