@@ -244,7 +244,7 @@ def fold_open_ends(
 
 
 def _without_self_loops(draft: Draft) -> Draft:
-    loops = (draft.branches.from_bus == draft.branches.to_bus) & ~_is_joint(draft.branches)
+    loops = (draft.branches.from_bus == draft.branches.to_bus) & ~is_joint(draft.branches)
     if not loops.any():
         return draft
     part = take(draft.branches, loops)
@@ -255,7 +255,7 @@ def _without_self_loops(draft: Draft) -> Draft:
     return replace(draft, buses=buses, branches=take(draft.branches, ~loops))
 
 
-def _is_joint(branches: Branches) -> Bools:
+def is_joint(branches: Branches) -> Bools:
     return (branches.r_pu == 0) & (branches.x_pu == 0)
 
 
@@ -263,7 +263,7 @@ def _without_joint_loops(draft: Draft) -> Draft:
     """Keep a forest of the branches without impedance, the highest rated first."""
     branches = draft.branches
     _, at_from, at_to, turns = _two_port(branches)
-    joints = np.flatnonzero(_is_joint(branches))
+    joints = np.flatnonzero(is_joint(branches))
     rating = np.minimum(branches.rating_mva, branches.i_from_max_pu * draft.base_mva)[joints]
     group = np.arange(len(draft.buses.id))
     voltage = np.ones(len(group), complex)  # of each bus, relative to the others of its group

@@ -11,6 +11,7 @@ import numpy as np
 from relaxopf.model.caps import Caps
 from relaxopf.model.economics import Case
 from relaxopf.model.errors import InputError
+from relaxopf.readers.assemble import is_joint
 from relaxopf.readers.matpower.economics import read_matpower_case
 from relaxopf.readers.pandapower.economics import read_pandapower_case
 from relaxopf.readers.pandapower.tables import is_net, json_tables, live_tables
@@ -30,7 +31,7 @@ def read_case(source: object, caps: Caps = Caps()) -> Case:  # noqa: B008
     with np.errstate(all="ignore"):  # a value that overflows is refused by name when the case is built
         case = _read(source, caps)
     network, branches = case.network, case.network.branches
-    joints = (branches.r_pu == 0) & (branches.x_pu == 0)
+    joints = is_joint(branches)
     limits = branches.rating_mva, branches.i_from_max_pu, case.angle_min_deg, case.angle_max_deg
     if any("closing a loop" in note for note in network.notes) and np.isfinite(limits)[:, joints].any():
         cause = "branches without impedance form a loop, so nothing decides their flows against their limits"

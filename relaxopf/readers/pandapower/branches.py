@@ -27,6 +27,9 @@ class Sites:
             raise element.error(f"{column} is {number:.12g}, but there is no such bus")
         return self.position[str(int(number))]
 
+    def ends(self, element: Element, start: str, end: str) -> tuple[int, int]:
+        return self.find(element, start), self.find(element, end)
+
 
 def star_id(trafo: Element) -> str:
     """The id of the bus inside a three-winding transformer."""
@@ -47,9 +50,7 @@ def transformer_sections(net: Tables, trafo: Element, sites: Sites, notes: list[
     """One section, or three of which the first is the high-voltage winding."""
     if trafo.table == "trafo3w":
         return list(_windings(net, trafo, sites, notes))
-    return [
-        _transformer(net, trafo, (sites.find(trafo, "hv_bus"), sites.find(trafo, "lv_bus")), sites, notes)
-    ]
+    return [_transformer(net, trafo, sites.ends(trafo, "hv_bus", "lv_bus"), sites, notes)]
 
 
 def _limit(element: Element, rating: float) -> float:
@@ -59,7 +60,7 @@ def _limit(element: Element, rating: float) -> float:
 
 
 def _line(line: Element, sites: Sites, base_mva: float, hertz: float) -> Section:
-    start, end = sites.find(line, "from_bus"), sites.find(line, "to_bus")
+    start, end = sites.ends(line, "from_bus", "to_bus")
     base_ohm = sites.kv[start] ** 2 / base_mva
     km, parallel = line.number("length_km"), line.positive("parallel", 1.0)
     ohm = line.complex_number("r_ohm_per_km", "x_ohm_per_km") * km / parallel
@@ -80,12 +81,12 @@ def _impedance(element: Element, sites: Sites, base_mva: float) -> Section:
             "an impedance that differs by direction is not modelled", "Make both directions equal"
         )
     near, far = (element.complex_number(f"g{end}_pu", f"b{end}_pu", 0.0) for end in "ft")
-    ends = sites.find(element, "from_bus"), sites.find(element, "to_bus")
+    ends = sites.ends(element, "from_bus", "to_bus")
     return Section(element.label, *ends, forth * scale, (near / scale, far / scale))
 
 
 def resistive_switch(net: Tables, switch: Element, sites: Sites) -> Section:
-    start, end = sites.find(switch, "bus"), sites.find(switch, "element")
+    start, end = sites.ends(switch, "bus", "element")
     base_mva, kv = net.settings.positive("sn_mva"), sites.kv[start]
     angle = math.atan2(1, net.options.number("switch_rx_ratio", 2.0))
     most = (switch.number("in_ka", math.inf) or math.inf) * math.sqrt(3) * kv / base_mva

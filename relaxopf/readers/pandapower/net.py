@@ -113,7 +113,7 @@ def _sites(net: Tables) -> tuple[Sites, Bools]:
 
 def _fuse(sites: Sites, couplers: list[Element]) -> Ints:
     """For each bus, the first of those that closed switches join it to."""
-    ends = np.array([(sites.find(s, "bus"), sites.find(s, "element")) for s in couplers], int).reshape(-1, 2)
+    ends = np.array([sites.ends(s, "bus", "element") for s in couplers], int).reshape(-1, 2)
     for switch, (start, end) in zip(couplers, ends, strict=True):
         if not math.isclose(sites.kv[start], sites.kv[end]):
             cause = f"it joins {sites.kv[start]:g} kV to {sites.kv[end]:g} kV"
