@@ -190,6 +190,7 @@ class Problem:
     @property
     def tap_range(self) -> tuple[int, int]:
         """The first and the last position in ``feeder.taps_pu`` that a single problem may choose."""
+        assert self.source is None
         return (
             (0, len(self.feeder.taps_pu) - 1) if self.fixed_tap is None else (self.fixed_tap, self.fixed_tap)
         )
@@ -224,6 +225,7 @@ def batch_of(problems: Sequence[Problem], counts: Sequence[int]) -> Problem:
     distinct = list(dict.fromkeys(problems))
     if len(distinct) == 1:
         return distinct[0]
+    assert all(problem.feeder == distinct[0].feeder for problem in distinct)
     source = np.repeat([distinct.index(problem) for problem in problems], counts)
 
     def per_case(values: list[Any]) -> PerCase:

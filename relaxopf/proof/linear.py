@@ -76,6 +76,7 @@ class IntervalMatrix:
     def after(self, first: IntervalMatrix) -> IntervalMatrix:
         """The product ``self @ first``. It is sparse if both are."""
         spread = first.whole_error
+        spread = spread + 1e-300 * ((first.absolute + spread) != 0)  # a share of a tiny entry may underflow
         size = first.absolute + spread
         terms = ((self.absolute + self.whole_error) != 0) * 1.0 @ ((size != 0) * 1.0)  # each may underflow
         return IntervalMatrix(self.matrix @ first.matrix, self.radius(spread, size) + terms * 1e-300)
@@ -168,7 +169,8 @@ def solved(left: IntervalMatrix, right: IntervalMatrix) -> IntervalMatrix | None
     """``K`` with ``left @ K = right``, for sparse ones. A guess errs by the inverse times its residual."""
     if (inverse := verified_inverse(left, left.matrix.shape[0])) is None:
         return None
-    guess = inverse.matrix @ right.matrix
-    residual = np.abs(right.matrix.toarray() - left.matrix @ guess) + left.radius(0, np.abs(guess))
+    guess, target = inverse.matrix @ right.matrix, right.matrix.toarray()
+    guess += inverse.matrix @ (target - left.matrix @ guess)  # a left inverse alone leaves a large residual
+    residual = np.abs(target - left.matrix @ guess) + left.radius(0, np.abs(guess))
     residual = (residual + right.whole_error.toarray()) * (1 + rounding_bound(0)) + TINY
     return IntervalMatrix(guess, inverse.radius(residual, residual) + TINY)

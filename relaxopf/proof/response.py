@@ -16,11 +16,12 @@ from relaxopf.model.arrays import Matrix
 from relaxopf.model.branchflow import branch_flow
 from relaxopf.model.lines import loops_of
 from relaxopf.model.problem import Feeder
-from relaxopf.proof.intervals import rounding_bound
 from relaxopf.proof.linear import IntervalMatrix, verified_inverse
 
 MAX_BUSES = 2500
 """The response is dense: at this size it takes 300 MB."""
+
+_OF_TURNS = 2.0**-49  # 16 roundings: how far the stored turns can be from the root of the stored scale
 
 
 @lru_cache(maxsize=4)
@@ -30,8 +31,7 @@ def response_of(feeder: Feeder) -> tuple[IntervalMatrix, IntervalMatrix] | None:
     if buses > MAX_BUSES:
         return None
     laws, sizes = _laws(feeder)
-    error = sizes * rounding_bound(2 * int((sizes != 0).sum(axis=0).max()))
-    inverse = verified_inverse(IntervalMatrix(laws, error), buses)
+    inverse = verified_inverse(IntervalMatrix(laws, sizes * _OF_TURNS), buses)
     return None if inverse is None else (inverse[:buses], inverse[buses:])
 
 

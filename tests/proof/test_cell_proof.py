@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from feeders import network, problem_on
+from meshes import random_mesh
 from safe_cases import varied_problem
 
 from relaxopf.model.arrays import take
@@ -129,3 +130,12 @@ def test_sparse_factors_give_what_their_dense_product_gives(monkeypatch):
         enclosed = other @ Interval(x, x)
         assert (enclosed.lo <= one.roughly(x)).all() and (one.roughly(x) <= enclosed.hi).all()
         assert (enclosed.hi - enclosed.lo).max() < 1e-10
+
+
+def test_a_loop_of_tiny_impedances_leaves_the_voltages_accurate():
+    feeder = random_mesh(406).feeder
+    terms = fixed_point_of(feeder)
+    assert np.abs(feeder.network.branches.r_pu + 1j * feeder.network.branches.x_pu).min() < 1e-10
+    assert (
+        terms.outputs_by_given.factors[0].error[len(terms.feeds) :][: feeder.network.size + 1].max() < 1e-11
+    )

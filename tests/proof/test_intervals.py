@@ -98,3 +98,9 @@ def test_a_voltage_floor_that_underflows_proves_nothing_false():
     dual = np.zeros((dual_size(branch_flow(problem.feeder)), 1))
     dual[0] = 1
     assert upper_bound(problem, box, dual)[0] > -1
+
+
+def test_a_product_covers_the_underflow_of_its_own_error():
+    huge, tiny = (IntervalMatrix(sparse.csr_array([[value]])) for value in (1e60 / 3, 7e-311))
+    found = huge.after(tiny)
+    assert abs(Fraction(1e60 / 3) * Fraction(7e-311) - Fraction(found.matrix[0, 0])) <= found.error[0, 0]

@@ -17,7 +17,7 @@ _PASSES = 300
 
 
 @dataclass(frozen=True, eq=False)
-class ReachedTaps:
+class Reach:
     """For every feasible point, one that costs no more lies within these, in per unit."""
 
     flow: Floats  # the size of the power into each series impedance
@@ -34,7 +34,7 @@ def end_ratings_mva(network: Network) -> tuple[Floats, Floats]:
     return np.minimum(br.rating_mva, br.from_rating_mva), np.minimum(br.rating_mva, br.to_rating_mva)
 
 
-def reach_of(case: Case) -> ReachedTaps:
+def reach_of(case: Case) -> Reach:
     network, terms = case.network, case.outputs
     br, buses, base, joint = network.branches, network.buses, network.base_mva, is_joint(network)
     count = 3 * len(joint) + 2 * network.size + 2 * len(terms.lower) + len(case.kinks.at)
@@ -66,9 +66,7 @@ def reach_of(case: Case) -> ReachedTaps:
     most = above(np.where(open_ended, size + left[place], size), count)
     output = outward(terms.lower / base, terms.upper / base).meet(Interval(-most, most))
     everything = above(drawn + np.bincount(place % network.size, most, network.size), count)
-    return ReachedTaps(
-        np.where(free, everything[node[br.from_bus]], sides[0]), np.where(joint, 0, current), output
-    )
+    return Reach(np.where(free, everything[node[br.from_bus]], sides[0]), np.where(joint, 0, current), output)
 
 
 def _at_buses(network: Network, at_ends: Floats) -> Floats:
