@@ -89,7 +89,7 @@ class LookupTable:
 
     @cached_property
     def held(self) -> tuple[LookupTable, ...]:
-        """With a tap cost, the table of each tap that may be held."""
+        """With a tap cost, the table of each tap that may be fixed."""
         return tuple(LookupTable(table) for table in self.table.held)
 
     def select(self, wind_mw: Winds, policy: str = "factor") -> Control:

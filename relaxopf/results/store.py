@@ -115,14 +115,28 @@ def read_held_taps(folder: Path, feeder: Feeder) -> list[int]:
 
 
 def _read_one(folder: Path, feeder: Feeder) -> Table:
-    table, numbers = read_answers(folder, read_question(folder, feeder))
+    question, path = read_question(folder, feeder), folder / "table.csv"
+    columns = read_csv_columns(path)
+    with reading(path):
+        for name in columns.keys() & {"slack_voltage_pu", "cap_slack_voltage_pu"}:
+            columns[name] = _on_taps(columns[name], feeder)
+    table, numbers = parse_answers(columns, question, path)
     if numbers != list(range(1, len(table.rows.status) + 1)):
-        raise InputError(
-            "does not hold each row of its problem once, in order", folder / "table.csv", mend=RESTORE
-        )
+        raise InputError("does not hold each row of its problem once, in order", path, mend=RESTORE)
     if (folder / "certificate.npz").exists():
         table = replace(table, certificate=read_proofs(folder, table))
     return table
+
+
+def _on_taps(cells: list[str], feeder: Feeder) -> list[str]:
+    """Voltages with all their digits, of which a spreadsheet that saves the file drops the last."""
+    taps = {}
+    for cell in set(cells):
+        miss = np.abs(feeder.taps_pu - float(cell or "nan"))
+        if miss.min() > 1e-9:
+            raise ValueError(f"the voltage {cell[:40]} is not a tap")
+        taps[cell] = "" if np.isnan(miss[0]) else str(feeder.taps_pu[miss.argmin()])
+    return [taps[cell] for cell in cells]
 
 
 def read_question(folder: Path, feeder: Feeder, caps: Caps | None = None) -> Table:
@@ -167,13 +181,8 @@ def _refuse_more_rows_than_stored(count: int, feeder: Feeder, folder: Path) -> N
         raise ValueError(f"its levels give {count:,} rows, which table.csv does not hold")
 
 
-def read_answers(folder: Path, question: Table) -> tuple[Table, list[int]]:
-    """table.csv, each line at the place that its ``row`` gives it; and those row numbers as they came."""
-    path = folder / "table.csv"
-    return parse_answers(read_csv_columns(path), question, path)
-
-
 def parse_answers(columns: dict[str, list[str]], question: Table, path: Path) -> tuple[Table, list[int]]:
+    """table.csv, each line at the place that its ``row`` gives it; and those row numbers as they came."""
     with reading(path):
         numbers = [int(cell) for cell in columns["row"]]
         sheet = Sheet(in_row_order(columns, numbers, len(question.rows.status)))
@@ -232,6 +241,10 @@ def _safety(sheet: Sheet, question: Table) -> Safety:
         safety = replace(safety, margin_cost=sheet.numbers("margin_cost"))
     if safe and "cap_objective" in sheet:
         control = stored_control(feeder, sheet.block(control_names(feeder, "cap_")))
+        if (
+            np.isnan(control[:, feeder.controls.tap]) != np.isnan(sheet.numbers("cap_slack_voltage_pu"))
+        ).any():
+            raise ValueError("a cap's voltage is not a tap")
         safety = replace(safety, caps=CapControls(control, sheet.numbers("cap_objective")))
     if "safe_error_factor" in sheet:
         factor, cap = sheet.block(["safe_error_factor", "safe_error_cap"])[0].tolist()

@@ -169,7 +169,7 @@ class Table:
     forecast: Forecast | None = None
     levels_mw: Levels | None = None
     safety: Safety | None = None
-    held: tuple[Table, ...] = ()  # with a tap cost: the same table for each tap that may be held
+    held: tuple[Table, ...] = ()  # with a tap cost: the same table for each tap that may be fixed
     duals: tuple[RowDuals, ...] = ()  # with ``settings.model``: what proves each row's bound, while it is new
 
     @property

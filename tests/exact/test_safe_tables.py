@@ -1,4 +1,4 @@
-"""Safe tables with demand errors, groups, held taps and caps; and what ``verify`` makes of false ones."""
+"""Safe tables with demand errors, groups, fixed taps and caps; and what ``verify`` makes of false ones."""
 
 from dataclasses import replace
 
@@ -126,8 +126,11 @@ def test_a_cell_that_no_factor_serves_gets_its_cap(tmp_path):
     edit_row(tmp_path, 22, cell_cap="safe", **cap)  # its lowest wind is too little
     assert set(reasons(tmp_path)) == {7, 22}
 
+    edit_row(store(table, tmp_path / "stray"), 1, cap_slack_voltage_pu=1.234)  # in a row without a cap
+    assert "a cap's voltage is not a tap" in str(verify(tmp_path / "stray").failures)
 
-def test_a_held_tap_keeps_its_levels_and_proves_the_cells_that_it_cannot_serve(tmp_path):
+
+def test_a_fixed_tap_keeps_its_levels_and_proves_the_cells_that_it_cannot_serve(tmp_path):
     table = table_of(replace(unsafe_cells(), fixed_tap=0), SAFE, judge_cells=False)
     assert len(table.rows.status) == 9
     assert table.rows.status[-1] == "infeasible" and set(table.rows.proof) == {"checked"}

@@ -140,8 +140,8 @@ def test_an_unsafe_cell_reaches_the_headline(table, tmp_path):
 
 
 def test_a_control_that_does_not_hold_is_not_reported_as_proved(table, tmp_path):
-    raised = replace(table.rows, slack_voltage_pu=np.full(9, 1.2))
-    write_table(replace(table, rows=raised), opened(tmp_path, "table", study()))
+    lowered = replace(table.rows, slack_voltage_pu=np.full(9, table.problem.feeder.taps_pu[0]))
+    write_table(replace(table, rows=lowered), opened(tmp_path, "table", study()))
     assert "contradict the power flow" in described(table_report, tmp_path).verdict[0].text
 
 

@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+from stored import edit_row
 
 import relaxopf
 
@@ -47,3 +48,23 @@ def test_stored_results_read_back_and_equal_todays(stored):
 def test_stored_folders_give_a_report(stored, name, tmp_path):
     page = relaxopf.write_report(shutil.copytree(stored / name, tmp_path / name), exports=False)
     assert "<h1" in page.read_text(encoding="utf-8")
+
+
+def copied(name, tmp_path):
+    return shutil.copytree(Path(__file__).parents[1] / "formats/v2" / name, tmp_path / name)
+
+
+def test_a_voltage_that_lost_its_last_digits_is_its_tap_and_another_is_refused(tmp_path):
+    folder = copied("safe", tmp_path)
+    stored = relaxopf.read_table(folder).rows
+    edit_row(folder, 1, slack_voltage_pu=lambda voltage: voltage + 1e-14)
+    assert relaxopf.read_table(folder).rows.equals(stored) and not relaxopf.verify(folder).ok
+    edit_row(folder, 1, slack_voltage_pu=1.234)
+    with pytest.raises(relaxopf.InputError, match=r"table\.csv.*1\.234 is not a tap"):
+        relaxopf.LookupTable.load(folder)
+
+
+def test_a_relaxed_control_must_be_on_a_tap(tmp_path):
+    folder = copied("model-solve", tmp_path)
+    edit_row(folder, 1, slack_voltage_pu=lambda voltage: voltage + 1e-13)
+    assert "its voltage is not a tap" in str(relaxopf.verify(folder).failures)

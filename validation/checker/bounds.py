@@ -58,4 +58,4 @@ def _shortfall(claim: float, proved: float) -> str:
         return "the leaves of its proof do not cover every tap and the whole box"
     if claim == -np.inf:
         return "its proof does not show that no control is feasible"
-    return f"its bound is {claim:.10g}, but its proof gives only {proved:.10g}"
+    return f"its bound is {claim:.10g}, but its proof gives only {proved:.10g} ({proved - claim:+.2g})"

@@ -93,7 +93,7 @@ def check_table(
             continue
         held[held_name(tap)] = fixed
         if not same_question(fixed, replace(table, problem=replace(table.problem, fixed_tap=tap))):
-            result.fail("it is not the table above it, with this tap held", request.within(inner))
+            result.fail("it is not the table above it, with this tap fixed", request.within(inner))
         if table.safety is not None and fixed.safety is None:
             result.fail("table.csv lacks the verdicts on its cells", request.within(inner))
         account_for_files(request.folder / inner, request.within(inner), TABLE_FILES, result)
