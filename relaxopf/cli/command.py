@@ -25,7 +25,7 @@ from relaxopf.workers.relay import listening
 LONG_RUN_S = 15.0
 
 _LONG_EXACT = (
-    "the method exact lets SCIP solve every row as a second witness, which takes time. "
+    "the method exact lets SCIP solve every row as an independent second solver, which takes time. "
     "--method auto gives the same certificates, usually much sooner."
 )
 

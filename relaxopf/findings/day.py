@@ -53,7 +53,7 @@ def solve_findings(day: DayResult) -> Iterator[Finding]:
     sums = horizons.filter(regex="^(held_|solves)").sum()
     if "held_tables" in sums:
         checked, rows = sums["held_rows_checked"], sums["held_rows"]
-        text = f"For held taps there are {counted(sums['held_tables'], 'more table')}:"
+        text = f"For fixed taps there are {counted(sums['held_tables'], 'more table')}:"
         text += f" {checked:,} of their {counted(rows, 'row')} are certified."
         yield Finding("good" if checked == rows else "warn", text)
     if sums.get("solves_open"):
@@ -112,7 +112,7 @@ def _perfect_as_bound(day: DayResult) -> str:
         return "The total of perfect is no bound, as its controls are the relaxation's."
     text = "Perfect is an upper bound on feasible policies only where its solves closed their gap"
     if day.manifest["study"]["substation"].get("tap_cost"):
-        text += ", and at the taps of the held tables"
+        text += ", and at the taps of the fixed-tap tables"
     if "solves_open" in day.horizons and not day.horizons["solves_open"].any():
         text += "; none was left open"
     if (

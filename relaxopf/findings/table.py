@@ -33,7 +33,7 @@ def table_findings(table: Table) -> list[Finding]:
     found += [*_meanings(table), *_cross_check(table), *_infeasible(table), *cell_findings(table)]
     if count := len(table.held):
         tables = f"{'is' if count == 1 else 'are'} {counted(count, 'more table')}"
-        text = f"Moving the tap costs, so there {tables}, one for each tap that may be held."
+        text = f"Moving the tap costs, so there {tables}, one for each tap that may be fixed."
         found.append(Finding("note", text))
     return found
 
@@ -43,7 +43,7 @@ def table_problems(table: Table) -> Iterator[str]:
     rows = table.rows
     yield from (f"Row {row + 1}: {rows.note[row]}." for row in np.flatnonzero(rows.contradiction))
     for held in table.held:
-        at = f"with the tap held at {held.problem.feeder.taps_pu[held.problem.tap_range[0]]:g} pu"
+        at = f"with the tap fixed at {held.problem.feeder.taps_pu[held.problem.tap_range[0]]:g} pu"
         for row in np.flatnonzero(held.rows.contradiction):
             yield f"Row {row + 1}, {at}: {held.rows.note[row]}."
     if len(unknown := np.flatnonzero(rows.status == Status.UNKNOWN)):

@@ -30,7 +30,7 @@ class DirectSolver:
             return "an earlier solve is still running"
         if self._worker is None or not self._worker.alive:
             self._worker = Worker()
-        solves = 2 if tap_wears(problem.feeder) else 1  # the held taps share one limit
+        solves = 2 if tap_wears(problem.feeder) else 1  # the fixed taps share one limit
         limit_s = min(self._settings.time_limit_s, _SOLVING * self._sample_s / solves)
         self._busy = True
         self._worker.submit(_solve, (problem, wind_mw, tap, replace(self._settings, time_limit_s=limit_s)))

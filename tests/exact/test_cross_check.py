@@ -1,4 +1,4 @@
-"""SCIP as a witness that is independent of the tree: what it is given, what it finds, and its limits."""
+"""SCIP as a solver that is independent of the tree: what it is given, what it finds, and its limits."""
 
 import json
 from dataclasses import replace
