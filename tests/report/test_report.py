@@ -139,9 +139,11 @@ def test_an_unsafe_cell_reaches_the_headline(table, tmp_path):
     assert blocks(report)["unsafe-cap"].length == 1
 
 
-def test_a_control_that_does_not_hold_is_not_reported_as_proved(table, tmp_path):
-    lowered = replace(table.rows, slack_voltage_pu=np.full(9, table.problem.feeder.taps_pu[0]))
-    write_table(replace(table, rows=lowered), opened(tmp_path, "table", study()))
+def test_a_control_that_does_not_hold_is_not_reported_as_proved(tmp_path):
+    case = study(tap=1.05)
+    table = table_of(case)
+    uncurtailed = replace(table.rows, beta=np.ones_like(table.rows.beta))
+    write_table(replace(table, rows=uncurtailed), opened(tmp_path, "table", case))
     assert "contradict the power flow" in described(table_report, tmp_path).verdict[0].text
 
 
