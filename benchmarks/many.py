@@ -28,10 +28,13 @@ def many(studies: Sequence[str]) -> Iterator[dict[str, str]]:
         solve(study, 0 * wind, method="auto")
         ours_s, best = _timed(local_optima, at_wind(problem, wind), feeder.controls.start(wind))
         proof_s, result = _timed(solve, study, wind, method="auto")
-        row, held = result.rows.iloc[0], replace(problem, fixed_tap=int(best.control[0, feeder.controls.tap]))
+        row, fixed = (
+            result.rows.iloc[0],
+            replace(problem, fixed_tap=int(best.control[0, feeder.controls.tap])),
+        )
         line = {"study": study.name, "stations": str(wind.size), "control, s": f"{ours_s:.3f}"}
-        for peer, run in (("Ipopt", Bonmin(feeder, "ipopt").solve), ("runopp", _runopp(held))):
-            seconds, answer = _timed(run, held, wind)
+        for peer, run in (("Ipopt", Bonmin(feeder, "ipopt").solve), ("runopp", _runopp(fixed))):
+            seconds, answer = _timed(run, fixed, wind)
             behind = (best.objective - operate(problem, answer).objective) / problem.gap_scale(best.objective)
             line[f"{peer}, s"] = f"{seconds:.2f}"
             line[f"{peer} behind by"] = f"{behind[0]:.0e}" if np.isfinite(behind[0]) else "no answer"
@@ -44,7 +47,7 @@ def _timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tup
     return perf_counter() - began, result
 
 
-def _runopp(problem: Problem) -> Callable[[Problem, Floats], tuple[Floats, Floats]]:
+def _runopp(problem: Problem) -> Callable[[Problem, Floats], Floats]:
     """For a feeder of plain lines and unity power factor. The objective's loss is injection plus supply less
     the load, so with equal weights the same optimum prices the supply twice and the wind not at all."""
     import pandapower as pp
@@ -64,11 +67,11 @@ def _runopp(problem: Problem) -> Callable[[Problem, Floats], tuple[Floats, Float
         net, grid, "ext_grid", 2 * problem.active_per_mwh, cq1_eur_per_mvar=problem.reactive_per_mvarh
     )
 
-    def run(*_: object) -> tuple[Floats, Floats]:
+    def run(*_: object) -> Floats:
         for start in ("flat", "pf"):
             with suppress(pp.OPFNotConverged):
                 pp.runopp(net, init=start, numba=False)
-                return net.res_sgen.p_mw.to_numpy()[None], voltage
-        return np.full((1, len(feeder.rated_mw)), np.nan), voltage
+                return feeder.controls.compose(net.res_sgen.p_mw.to_numpy()[None], voltage)
+        return np.full((1, feeder.controls.axes), np.nan)
 
     return run
