@@ -13,15 +13,15 @@ from functools import lru_cache
 import numpy as np
 
 from relaxopf.model.arrays import Floats
-from relaxopf.model.branchflow import branch_flow, objective, right_side
+from relaxopf.model.branchflow import Ratings, branch_flow, objective, right_side
 from relaxopf.model.deadline import NEVER, Deadline
 from relaxopf.model.problem import Feeder, Problem
 from relaxopf.proof.bounds import whole_region
 from relaxopf.proof.duality import rating_weights, upper_bound
 from relaxopf.proof.intervals import Interval
 from relaxopf.proof.programs.soc import Scope, soc_program, typical_sizes
-from relaxopf.proof.sweep import controls_box, first_box, rating_excess, swept_box
-from relaxopf.proof.trees import Leaves, Region, tree_bounds
+from relaxopf.proof.sweep import controls_box, first_box, swept_box
+from relaxopf.proof.trees import Region
 from relaxopf.relaxations.conic import Compiled, ConicAnswer
 from relaxopf.relaxations.model import Formulation, Model
 from relaxopf.relaxations.taps import TIE, Optimum, TapSearch, optimum
@@ -45,18 +45,18 @@ MODEL = Model("soc", _formulate)
 class OverTaps:
     problem: Problem
     best: Optimum | None  # None: no tap is feasible, or Clarabel failed
-    leaves: Leaves  # ranges of taps that cover them all
+    ranges: Region  # of taps, which cover them all
     duals: list[Floats]  # of this search's solves,
     inherited: Sequence[Floats]  # and of other rows'
 
     def bound(self, *, swept: bool = False) -> float:
         """Proved. Clarabel's objective is no bound: it can lie a little low."""
-        problem, region, duals = self.problem, self.leaves.region, [*self.inherited, *self.duals]
+        problem, region, duals = self.problem, self.ranges, [*self.inherited, *self.duals]
         bounds = _lowest_bound(problem, first_box(problem, region), duals)
         if swept:
             box, empty = swept_box(problem, region)
             bounds = np.where(empty, -np.inf, np.minimum(bounds, _lowest_bound(problem, box, duals)))
-        return float(tree_bounds(self.leaves, bounds)[0])
+        return float(bounds.max())
 
 
 def relax_over_taps(
@@ -78,9 +78,9 @@ def relax_over_taps(
     def known_bound(region: Region) -> float:
         return float(_lowest_bound(problem, first_box(problem, region), [*inherited, *duals])[0])
 
-    search = TapSearch(problem, wind_mw, solve, deadline, tie, known_bound)
-    leaves = search.run(guess)
-    return OverTaps(problem, search.best, leaves, duals, inherited)
+    search = TapSearch(problem, wind_mw, solve, deadline, tie, None if guess is None else known_bound)
+    ranges = search.run(guess)
+    return OverTaps(problem, search.best, ranges, duals, inherited)
 
 
 def relax(problem: Problem, region: Region) -> tuple[Optimum, Floats | None]:
@@ -94,8 +94,7 @@ def relax(problem: Problem, region: Region) -> tuple[Optimum, Floats | None]:
     ratings = len(model.ratings.power)
     if 16 * ratings > len(_compiled(feeder, rated=True).sides):  # so many seldom bind, and double the time
         answer = _compiled(feeder, rated=False).solve(*given, CLARABEL_OPTIONS[0])
-        point = Interval(answer.x[:, None], answer.x[:, None])
-        if answer.status != "Solved" or (rating_excess(feeder, model, point, 0.0).lo > 0).any():
+        if answer.status != "Solved" or _breaks(model.ratings, answer.x):
             answer = None
     answer = answer or _most_accurate(_compiled(feeder, rated=True), *given)
     if "Solved" not in answer.status:  # infeasible or not, the caller has to prove it
@@ -107,6 +106,11 @@ def relax(problem: Problem, region: Region) -> tuple[Optimum, Floats | None]:
     by_rating = rating_weights(model, part.get("ratings", np.zeros(4 * ratings)).reshape(4, -1))
     dual = np.concatenate([[1.0], y, by_rating, part.get("power_factor", [])])
     return optimum(problem, region, float(earned @ answer.x), answer.x), dual
+
+
+def _breaks(ratings: Ratings, x: Floats) -> bool:
+    allowed = ratings.power**2 + ratings.current**2 * (ratings.v @ x)
+    return bool(((ratings.p @ x) ** 2 + (ratings.q @ x) ** 2 > allowed).any())
 
 
 def invented_current(feeder: Feeder, x: Floats) -> Floats:

@@ -12,7 +12,8 @@ from relaxopf.model.branchflow import branch_flow
 from relaxopf.model.deadline import Deadline
 from relaxopf.model.problem import Problem
 from relaxopf.proof.bounds import whole_region
-from relaxopf.proof.trees import Leaves, Region, walk
+from relaxopf.proof.programs.bound import tap_regions
+from relaxopf.proof.trees import Region
 from relaxopf.search.best_first import BestFirst, Leaf
 
 TIE = 1e-7
@@ -54,12 +55,14 @@ class TapSearch:
     best: Optimum | None = None
     undecided: int = 0  # the taps at which Clarabel failed
 
-    def run(self, guess: int | None = None) -> Leaves:
+    def run(self, guess: int | None = None) -> Region:
         """Returns ranges that cover all taps. Raises ``OutOfTime``, as the best of some taps is no answer."""
         controls, root = self.problem.feeder.controls, Leaf(whole_region(self.problem, self.wind_mw[None]))
         self._tree = BestFirst[Leaf](controls.integer, self._cutoff)
         self._tree.run([root] if guess is None else self._parts(root, guess, 0), self._process)
-        return walk(self._tree.forest.nodes, np.zeros(1, int), root.region, controls.integer)
+        nodes, (first, last) = self._tree.forest.nodes, self.problem.tap_range
+        ends = np.sort(nodes.value[nodes.axis == controls.tap]).astype(int)
+        return tap_regions(self.problem, self.wind_mw, np.append(first, ends + 1), np.append(ends, last))
 
     def _cutoff(self) -> float:
         return (
