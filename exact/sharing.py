@@ -14,9 +14,10 @@ _BLOCK = 256  # rows that are compared with all others at a time
 def within_wind(problem: Problem, wind_mw: Floats, rows: Ints | slice, injection_mw: Floats) -> Bools:
     """``rows`` x all rows: whether the one's wind allows the other's injections, in the same problem."""
     source = problem.sources(len(wind_mw))
-    return (injection_mw[:, : wind_mw.shape[1]] <= wind_mw[rows, None]).all(axis=2) & (
-        source == source[rows, None]
-    )
+    within = source == source[rows, None]
+    for station in range(wind_mw.shape[1]):
+        within &= injection_mw[:, station] <= wind_mw[rows, station, None]
+    return within
 
 
 def shared_points(problem: Problem, points: Points, wind_mw: Floats) -> Points:

@@ -188,7 +188,7 @@ def pruned(problem: Problem, evidence: Evidence, row_tree: Ints) -> tuple[Eviden
     link, priced, named = nodes.link, nodes.axis == LEAF, (nodes.axis == EMPTY) & (nodes.link > 0)
     link[nodes.axis >= 0] = number[link[nodes.axis >= 0]]
     leaf_of = np.cumsum(evidence.dual_scenario == 0)  # alike for a row's vector and its scenarios'
-    vectors = np.flatnonzero(np.isin(leaf_of, leaf_of[link[priced]]))
+    vectors = np.flatnonzero(np.bincount(leaf_of[link[priced]], minlength=len(leaf_of) + 1)[leaf_of])
     link[priced], dual_scenario = np.searchsorted(vectors, link[priced]), evidence.dual_scenario[vectors]
     scenarios = np.unique(np.r_[0, link[named], dual_scenario])
     link[named], dual_scenario = (

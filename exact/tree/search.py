@@ -115,12 +115,13 @@ def add_trees(
         )
         trial, bounds = attempt(asked, budget, a_row_s * (1 if is_last else TUNING.attempt_share), deadline)
         done = chosen[: len(bounds)]
-        follows = np.isin(tree, done)
+        follows = (tree[:, None] == done).any(axis=1)
         solution = replace(solution, incumbent=put(solution.incumbent, roots[done], trial.incumbent))
         solution = adopt(
             solution, trial.evidence, bounds, rows[follows], np.searchsorted(done, tree[follows])
         )
-        solution = out_of_time(solution, rows[np.isin(tree, np.setdiff1d(chosen, done[~trial.timed_out]))])
+        if len(late := np.append(done[trial.timed_out], chosen[len(done) :])):
+            solution = out_of_time(solution, rows[np.isin(tree, late)])
         a_row_s -= (time.monotonic() - began) / len(chosen)
         unclosed = unclosed[is_open(problem, solution, gap)[roots[unclosed]]]
     if scenarios is None and (solution.incumbent.value > before).any():

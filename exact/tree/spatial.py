@@ -76,7 +76,7 @@ def branch_and_bound(rows: RowsToProve, max_nodes: int, deadline: Deadline) -> T
             search.tell(log, join([waiting, *given_up]), int(swept.sum()))
     left = join([waiting, *given_up])
     search.tell(log, left, int(swept.sum()))
-    return search.finish(left, timed_out=np.isin(np.arange(count), waiting.row))
+    return search.finish(left, timed_out=np.bincount(waiting.row, minlength=count) > 0)
 
 
 class _Search:
@@ -99,14 +99,10 @@ class _Search:
         fresh, settled = self._roots(), []
         while True:
             left, improved = self.bound(fresh, TUNING.root_gap_share * self.rows.gap, at_root=True)
-            again = (
-                np.isin(left.row, improved)
-                & has_choice(self.feeder, left.region)
-                & (not self.deadline.passed)
-            )
+            again = (left.row[:, None] == improved).any(axis=1) & has_choice(self.feeder, left.region)
+            if not again.any() or self.deadline.passed:
+                return join([*settled, left])
             settled.append(take(left, ~again))
-            if not again.any():
-                return join(settled)
             fresh = self._branch(take(left, again))
 
     def _roots(self) -> _Nodes:
@@ -302,7 +298,8 @@ class _Search:
         cited = self.forest.cited_vectors()
         vectors = self.duals[cited].T.reshape(len(cited), len(self.duals[[0]]) // self.block, self.block)
         evidence = evidence_of(self.rows, self.forest.nodes, vectors, self.row_of_dual[cited])
-        return Trial(evidence, self.incumbent, ~np.isin(evidence.trees.root, left.row), timed_out)
+        closed = np.bincount(left.row, minlength=len(timed_out)) == 0
+        return Trial(evidence, self.incumbent, closed, timed_out)
 
 
 @lru_cache(maxsize=8)
