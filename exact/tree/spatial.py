@@ -96,7 +96,7 @@ class _Search:
 
     def open_at_the_root(self) -> _Nodes:
         """Where the relaxation is tight, unswept boxes close a row once its tap is split off."""
-        fresh, settled = self._roots(), []
+        fresh, settled = self._roots(), list[_Nodes]()
         while True:
             left, improved = self.bound(fresh, TUNING.root_gap_share * self.rows.gap, at_root=True)
             again = (left.row[:, None] == improved).any(axis=1) & has_choice(self.feeder, left.region)
