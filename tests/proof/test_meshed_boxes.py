@@ -195,7 +195,7 @@ def test_this_machines_functions_are_as_accurate_as_the_proof_assumes():
     long = t.astype(np.longdouble)
     z = a + 1j * t
     pairs = (np.arctan(t), np.arctan(long)), (np.angle(z), np.arctan2(long, a)), (abs(z), np.hypot(long, a))
-    for found, exact in pairs:
+    for found, exact in (*pairs, (np.exp(1j * t), np.exp(1j * long))):
         assert (np.abs(found - exact) <= 2.0**-50 * np.abs(exact)).all()
 
 

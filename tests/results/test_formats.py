@@ -64,7 +64,8 @@ def test_a_voltage_that_lost_its_last_digits_is_its_tap_and_another_is_refused(t
         relaxopf.LookupTable.load(folder)
 
 
-def test_a_relaxed_control_must_be_on_a_tap(tmp_path):
+@pytest.mark.parametrize("off", [1e-13, float("inf")])
+def test_a_relaxed_control_must_be_on_a_tap(off, tmp_path):
     folder = copied("model-solve", tmp_path)
-    edit_row(folder, 1, slack_voltage_pu=lambda voltage: voltage + 1e-13)
+    edit_row(folder, 1, slack_voltage_pu=lambda voltage: voltage + off)
     assert "its voltage is not a tap" in str(relaxopf.verify(folder).failures)

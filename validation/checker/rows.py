@@ -37,7 +37,7 @@ def check_words(table: Table) -> Faults:
     )
     yield from each(~answered & (rows.proof == Proof.CHECKED), "it cites a proof but claims nothing")
     yield from each(claims & ~well_formed(table), "its factors are not in [0, 1] or its voltage is not a tap")
-    off_tap = rows.has_control & ~np.isin(rows.slack_voltage_pu, table.problem.feeder.taps_pu)
+    off_tap = ~np.isnan(rows.slack_voltage_pu) & ~np.isin(rows.slack_voltage_pu, table.problem.feeder.taps_pu)
     yield from each(off_tap & ~claims, "its voltage is not a tap")
     yield from each(claims & ~_factors_fit(table), "its factors are not the shares that it injects")
 
