@@ -69,3 +69,9 @@ def test_a_relaxed_control_must_be_on_a_tap(off, tmp_path):
     folder = copied("model-solve", tmp_path)
     edit_row(folder, 1, slack_voltage_pu=lambda voltage: voltage + off)
     assert "its voltage is not a tap" in str(relaxopf.verify(folder).failures)
+
+
+def test_a_meshed_table_at_the_tightest_gap_still_verifies():
+    """Written by 0.2.0 at a gap of 1e-9, where the checker's own rounding bounds may hardly grow."""
+    result = relaxopf.verify(Path(__file__).parents[1] / "formats/tightest-gap")
+    assert result.failures == [] and result.checked > 0 and result.gap == 1e-9
