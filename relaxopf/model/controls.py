@@ -109,8 +109,10 @@ class ControlSpace:
 
     def compose(self, powers: Floats, slack_voltage_pu: Floats) -> Floats:
         """Controls from their published parts. A voltage that is no tap's gives NaN, which is in no box."""
-        tap = np.searchsorted(self.taps_pu[:-1], slack_voltage_pu)
-        return np.column_stack([powers, np.where(self.taps_pu[tap] == slack_voltage_pu, tap, np.nan)])
+        tap = self.taps_pu[:-1].searchsorted(slack_voltage_pu)
+        return np.concatenate(
+            [powers, np.where(self.taps_pu[tap] == slack_voltage_pu, tap, np.nan)[:, None]], 1
+        )
 
     def box(self, wind_mw: Floats) -> tuple[Floats, Floats]:
         """The least and the most of each axis (cases x axes) at these winds. More wind only widens it."""

@@ -198,8 +198,11 @@ class Problem:
     @cached_property
     def demand_pu(self) -> Complexes:
         """Load less fixed generation at each bus."""
-        load = self.load_p_mw + 1j * self.load_q_mvar
-        return (load - self.feeder.generation_mva) / self.feeder.network.base_mva
+        shape = np.broadcast_shapes(self.load_p_mw.shape, self.load_q_mvar.shape)
+        demand, fixed = np.empty(shape, complex, order="F"), self.feeder.generation_mva
+        demand.real, demand.imag = self.load_p_mw - fixed.real, self.load_q_mvar - fixed.imag
+        demand *= 1 / self.feeder.network.base_mva
+        return demand
 
     @property
     def demand_columns(self) -> Complexes:

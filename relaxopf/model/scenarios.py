@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import betainc, betaincinv
@@ -55,14 +56,15 @@ def pooled(forecast: Forecast, feeder: Feeder) -> tuple[Floats, Floats]:
 def wind_levels(feeder: Feeder, forecast: Forecast) -> Levels:
     """The Beta's quantiles at ``0, 1/(N-1), ..., 1``, to a milliwatt; for a firm unit, its forecast alone."""
     a, b = beta_shapes(*pooled(forecast, feeder))
-    inner = betaincinv(a[:, None], b[:, None], np.linspace(0, 1, forecast.levels)[1:-1])
+    inner = betaincinv(
+        a[:, None], b[:, None], np.arange(1, forecast.levels - 1) * (1 / (forecast.levels - 1))
+    )
+    rated, levels = feeder.rated_mw[:, None], np.zeros((len(a), forecast.levels))
+    levels[:, 1:-1] = np.maximum.accumulate(np.minimum((inner * rated).round(9), rated), axis=1)
+    levels[:, -1:] = rated
     return tuple(
-        np.array([mean], float)
-        if firm
-        else np.r_[0.0, np.maximum.accumulate(np.minimum(np.round(share * rated, 9), rated)), rated]
-        for share, rated, firm, mean in zip(
-            inner, feeder.rated_mw, feeder.controls.firm, forecast.mean_mw, strict=True
-        )
+        np.array([mean], float) if firm else level
+        for level, firm, mean in zip(levels, feeder.controls.firm, forecast.mean_mw, strict=True)
     )
 
 
@@ -117,6 +119,7 @@ def cell_probabilities(feeder: Feeder, levels: Levels, forecast: Forecast) -> Fl
     return (below[0] - below[1]).prod(axis=1)
 
 
+@lru_cache(maxsize=8)
 def _leads(feeder: Feeder) -> Ints:
     """The first station of each group."""
     return np.unique(feeder.controls.group, return_index=True)[1]

@@ -9,6 +9,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpstrf
 
 from relaxopf.model.arrays import Floats, Ints
 
@@ -28,24 +30,24 @@ def packed(duals: Floats) -> Packed | None:
     most = min(MAX_TERMS, duals.size // (2 * sum(duals.shape) + 1))
     if duals.dtype != np.float32 or most < 8 or not np.abs(duals).max() < 1e30:
         return None
-    left: list[Floats] = []
-    right: list[Floats] = []
-    rest = duals.astype(float)
-    enough = _CLOSE * np.abs(rest).max()
-    while np.abs(worst := rest[np.einsum("ij,ij->i", rest, rest).argmax()]).max() > enough:
-        if len(left) == most:
-            return None
-        right.append(worst.astype(np.float32))
-        left.append((rest @ worst / (worst @ worst)).astype(np.float32))
-        rest -= np.outer(left[-1].astype(float), right[-1])
-    terms = np.reshape(left, (-1, len(duals))), np.reshape(right, (-1, duals.shape[1]))
+    turned = len(duals) > duals.shape[1]
+    wide = (duals.T if turned else duals).astype(float)
+    gram = wide @ wide.T
+    # Cholesky's method with pivots takes the line that the earlier ones leave most of, again and again.
+    factor, order, rank, _ = dpstrf(gram, tol=(_CLOSE * np.abs(wide).max()) ** 2, lower=True)
+    if not 0 < rank <= most:
+        return None
+    weights = np.tril(factor[:, :rank])
+    basis = solve_triangular(weights[:rank], wide[order[:rank] - 1], lower=True, check_finite=False)
+    pair = weights[np.argsort(order)].T.astype(np.float32), basis.astype(np.float32)
+    terms = pair[::-1] if turned else pair
     steps = duals.view(np.int32) - _guess(*terms)
     counted = np.ascontiguousarray((steps << 1) ^ (steps >> 31), "<i4")
     return Packed(*terms, np.moveaxis(counted.view(np.uint8).reshape(*steps.shape, 4), 2, 0))
 
 
 def unpacked(parts: Packed) -> Floats:
-    counted = np.ascontiguousarray(np.moveaxis(parts.steps, 0, 2)).view("<u4")[:, :, 0]
+    counted = np.stack(list(parts.steps), axis=2).view("<u4")[:, :, 0]
     steps = (counted >> 1).astype(np.int32) ^ -(counted & 1).astype(np.int32)
     return (steps + _guess(parts.left, parts.right)).view(np.float32)
 
@@ -55,5 +57,5 @@ def _guess(left: Floats, right: Floats) -> Ints:
     total = np.zeros((left.shape[1], right.shape[1]))
     with np.errstate(all="ignore"):
         for column, line in zip(left.astype(float), right.astype(float), strict=True):
-            total += column[:, None] * line
+            total += np.dot(column[:, None], line[None])
         return total.astype(np.float32).view(np.int32)

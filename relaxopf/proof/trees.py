@@ -156,7 +156,8 @@ def _inside(region: Region, axis: Ints, value: Floats, integer: Bools | bool) ->
 
 def too_deep(nodes: Nodes) -> bool:
     """Whether a chain of splits is longer than ``MAX_DEPTH``. Each step doubles the reach."""
-    count = len(nodes.axis)
+    if (count := len(nodes.axis)) <= MAX_DEPTH:
+        return False
     inner = np.flatnonzero((nodes.axis >= 0) & (nodes.link > np.arange(count)) & (nodes.link < count - 1))
     ancestor, depth = np.arange(count), np.zeros(count, int)
     for child in (nodes.link[inner], nodes.link[inner] + 1):

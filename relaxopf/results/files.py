@@ -23,6 +23,7 @@ RESTORE = "Restore the file or solve again"
 SCRATCH = re.compile(r"\.relaxopf-[0-9a-f]{24}\..*\.part")
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")  # a spreadsheet runs or swallows a cell that starts so
+_QUOTED = re.compile('[,"\r\n]')
 
 
 def scratch_path(folder: Path, name: str) -> Path:
@@ -42,21 +43,34 @@ def write_atomically(path: Path, content: bytes | str) -> None:
 
 def csv_text(columns: Mapping[Any, Any]) -> str:
     """Numbers in full precision, NaN as an empty cell, and text that stays text in a spreadsheet."""
-    buffer = io.StringIO()
-    writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerow(_cell(name) for name in columns)
-    writer.writerows(zip(*(_cells(values) for values in columns.values()), strict=True))
-    return buffer.getvalue()
+    arrays = [np.asarray(each, dtype=None if hasattr(each, "dtype") else object) for each in columns.values()]
+    numbers = iter(_number_fields([array for array in arrays if array.dtype.kind == "f"]))
+    fields = [next(numbers) if array.dtype.kind == "f" else _fields(array) for array in arrays]
+    empty = '""' * (len(columns) == 1)  # a reader skips a blank line
+    lines = [list(map(_field, columns)), *zip(*fields, strict=True)]
+    return "".join([f"{','.join(line) or empty}\n" for line in lines])
 
 
-def _cells(values: Any) -> list[Any]:
-    array = np.asarray(values, dtype=None if hasattr(values, "dtype") else object)
+def _number_fields(columns: list[Floats]) -> list[list[str]]:
+    """Finding a number's shortest digits takes long, and many repeat."""
+    numbers = np.array(columns, float)
+    bits, place = np.unique(numbers.view(np.int64), return_inverse=True)
+    digits = [repr(value) if value == value else "" for value in bits.view(float).tolist()]
+    return np.array(digits, object)[place.reshape(numbers.shape)].tolist()
+
+
+def _fields(array: Texts) -> list[str]:
     cells: list[Any] = array.tolist()
-    if array.dtype.kind in "iubf":
-        return [value if value == value else "" for value in cells]
-    if set(map(type, cells)) == {str} and not any(text.startswith(_FORMULA) for text in set(cells)):
-        return cells
-    return [_cell(value) for value in cells]
+    if array.dtype.kind in "iub":
+        return list(map(str, cells))
+    if set(map(type, cells)) == {str}:
+        return list(map({text: _field(text) for text in set(cells)}.__getitem__, cells))
+    return list(map(_field, cells))
+
+
+def _field(value: Any) -> str:
+    text = str(_cell(value))
+    return '"{}"'.format(text.replace('"', '""')) if _QUOTED.search(text) else text
 
 
 def _cell(value: Any) -> Any:
@@ -69,14 +83,15 @@ def _cell(value: Any) -> Any:
 
 def require_plain_file(path: Path) -> None:
     """A pipe or a device may never end."""
-    if os.path.exists(path) and not os.path.isfile(path):
+    if not os.path.isfile(path) and os.path.exists(path):
         raise InputError("is not a plain file", path, mend=RESTORE)
 
 
 def read_bytes(path: Path) -> bytes:
     require_plain_file(path)
     try:
-        return path.read_bytes()
+        with open(path, "rb", buffering=0) as file:
+            return file.readall()
     except OSError as error:
         mend = "Name a folder that relaxopf wrote, with all its files"
         raise InputError(f"cannot be read ({error.strerror})", path, mend=mend) from None
@@ -86,21 +101,38 @@ def read_csv_columns(path: Path) -> dict[str, list[str]]:
     """The columns of a file that ``csv_text`` wrote, as text."""
     data = read_bytes(path)
     try:
-        header, *lines = csv.reader(io.StringIO(data.decode("utf-8-sig"), newline=""))
+        header, *lines = _split(data.decode("utf-8-sig"))
     except (ValueError, csv.Error):
         raise InputError("is empty or not a CSV file in UTF-8", path, mend=RESTORE) from None
-    for number, line in enumerate(lines, 2):
+    for number, line in enumerate(lines, 2) if set(map(len, lines)) - {len(header)} else ():
         if line and len(line) != len(header):
             raise InputError(
                 f"has {len(line)} cells for {len(header)} columns", path, f"line {number}", RESTORE
             )
-    cells = list(chain.from_iterable([header, *lines]))
+    cells = list(chain(header, *lines))
     if b"'" in data:
         cells = [cell.removeprefix("'") for cell in cells]
     width = len(header)
     if len(set(cells[:width])) < width:
         raise InputError("names a column twice", path, "line 1", RESTORE)
     return {cells[place]: cells[width + place :: width] for place in range(width)}
+
+
+def _split(text: str) -> Iterable[list[str]]:
+    """As ``csv.reader``, which takes three times as long over plain lines."""
+    lines = text.removesuffix("\n").split("\n")
+    if '"' in text or "\r" in text or not all(lines) or max(map(len, lines)) > csv.field_size_limit():
+        return csv.reader(io.StringIO(text, newline=""))
+    return [line.split(",") for line in lines]
+
+
+def cell_numbers(cells: list[str]) -> Floats:
+    """NaN for an empty cell."""
+    if not any(cells):
+        return np.full(len(cells), np.nan)
+    return np.fromiter(
+        map(float, cells if all(cells) else [cell or "nan" for cell in cells]), float, len(cells)
+    )
 
 
 @dataclass(frozen=True)
@@ -119,7 +151,7 @@ class Sheet:
         return np.array(self.columns[name], object)
 
     def numbers(self, name: str) -> Floats:
-        return np.array([float(cell or "nan") for cell in self.columns[name]])
+        return cell_numbers(self.columns[name])
 
     def block(self, names: Iterable[str]) -> Floats:
         """Lines x names."""

@@ -136,7 +136,9 @@ def row_controls(table: Table, row: Ints, measured_mw: Floats, policy: str) -> C
     if safety is not None:
         not_safe = ~no_control & (getattr(safety, policy).verdict[row] != CellVerdict.SAFE)
     flags = np.column_stack([reading_flags(feeder, measured_mw), no_control, not_safe])
-    q_mvar = controls.at_wind("factor", control, beta, wind, wind)[:, controls.reactive]
+    q_mvar = (
+        controls.at_wind("factor", control, beta, wind, wind)[:, controls.reactive] if cap_q.size else cap_q
+    )
     return Controls(row + 1, beta, cap, controls.slack_voltage_pu(control), flags, q_mvar, cap_q)
 
 

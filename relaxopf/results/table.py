@@ -114,11 +114,9 @@ class Rows:
 def blank_rows(controls: ControlSpace, wind_mw: Floats) -> Rows:
     """Rows without an answer, for their maker to fill in."""
     count = len(wind_mw)
+    words, numbers = np.full(count, "", object), np.full(count, np.nan)
     widths = {"beta": controls.stations, "firm_mw": controls.firm.sum(), "q_mvar": len(controls.q_station)}
-    columns = {
-        column.name: texts([""] * count) if column.type == "Texts" else np.full(count, np.nan)
-        for column in fields(Rows)
-    }
+    columns = {column.name: (words if column.type == "Texts" else numbers).copy() for column in fields(Rows)}
     columns |= {name: np.full((count, width), np.nan) for name, width in widths.items()}
     columns["status"][:], columns["proof"][:] = Status.UNKNOWN.value, Proof.NONE.value
     return Rows(**columns | {"wind_mw": wind_mw, "contradiction": np.zeros(count, bool)})
