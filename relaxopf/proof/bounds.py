@@ -91,12 +91,15 @@ def proved_bounds(problem: Problem, evidence: Evidence, cutoff: Floats, *, robus
     bounded = check.priced | ((check.kind == EMPTY) & (check.link == 0))
     efforts = (True, False) if branch_flow(problem.feeder).radial else (False,)
 
-    # From cheap boxes to tight ones. Each holds every feasible point of its leaf.
-    for part in batches(problem.feeder, np.flatnonzero(check.priced & ~below_split)):
+    # From cheap boxes to tight ones. Each holds every feasible point of its leaf. Where a power had to be
+    # split, the first box is seldom enough, so it comes last there.
+    for part in batches(problem.feeder, np.flatnonzero(check.priced & ~below_split & ~check.narrowed)):
         check.by_vectors(part, first_box(*check.case(part)))
     for quick in efforts:
         for part in check.still_open(bounded & ~below_split):
             check.on_box(part, *swept_box(*check.case(part), quick=quick), check.cuts(part, quick))
+    for part in check.still_open(check.priced & ~below_split & check.narrowed):
+        check.by_vectors(part, first_box(*check.case(part)))
     for part in check.still_open(bounded & below_split):
         within = check.leaves.sides.limits(check.leaves.last_side[part], branch_flow(problem.feeder).at.size)
         check.on_box(part, *box_within(*check.case(part), within))
@@ -121,7 +124,9 @@ class _Check:
         self.leaves = walk(nodes, trees.root, region, feeder.controls.integer, split_variables(feeder))
         self.kind, self.link = nodes.axis[self.leaves.node], nodes.link[self.leaves.node]
         self.priced = (self.kind == LEAF) & (self.link >= 0) & (self.link < len(evidence.duals))
-        self.bound = np.full(len(self.link), np.inf)
+        self.bound, whole = np.full(len(self.link), np.inf), take(region, self.leaves.tree)
+        differs = (self.leaves.region.lo != whole.lo) | (self.leaves.region.hi != whole.hi)
+        self.narrowed = differs[:, : feeder.controls.powers].any(axis=1)
 
     def still_open(self, among: Bools) -> Iterator[Ints]:
         is_open = ~(self.bound <= self.cutoff[self.leaves.tree])

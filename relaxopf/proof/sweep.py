@@ -148,8 +148,19 @@ def tightened(problem: Problem, box: Interval, *, quick: bool = False) -> tuple[
             box = phasor_box(feeder, problem.demand_columns, box)
         for _ in range(SWEEPS if model.radial and not quick else FEW_SWEEPS):
             box = sweep(feeder, demand, box, shrink=True)
-        overloaded = (rating_excess(feeder, model, box, 0.0).lo > 0).any(axis=0)
-    return box, np.asarray((box.lo > box.hi).any(axis=0) | overloaded)
+        empty = np.asarray((box.lo > box.hi).any(axis=0))
+        if len(at := np.flatnonzero(~empty & ~_within_ratings(feeder, (box.lo + box.hi) / 2))):
+            empty[at] = (rating_excess(feeder, model, box[:, at], 0.0).lo > 0).any(axis=0)
+    return box, empty
+
+
+def _within_ratings(feeder: Feeder, x: Floats) -> Bools:
+    """Roughly. It only spares a test: no rating is exceeded throughout a box that holds such a point."""
+    maps, ratings = maps_of(feeder), branch_flow(feeder).ratings
+    p, q, v = (each.matrix @ x for each in (maps.rating_p, maps.rating_q, maps.rating_v))
+    return np.asarray(
+        (p * p + q * q < ratings.power[:, None] ** 2 + ratings.current[:, None] ** 2 * v).all(axis=0)
+    )
 
 
 def rating_sizes(model: BranchFlow, tolerance: float) -> tuple[Interval, Interval]:
