@@ -12,6 +12,7 @@ from relaxopf.exact.local.sqp import optimise
 from relaxopf.exact.scip.minlp import Reply, Request, solve_minlp
 from relaxopf.exact.tuning import TUNING
 from relaxopf.model.arrays import Floats
+from relaxopf.model.branchflow import branch_flow
 from relaxopf.model.deadline import Deadline
 from relaxopf.model.problem import Problem
 from relaxopf.results.table import Settings
@@ -97,8 +98,9 @@ def _request(task: ScipTask) -> Request:
     )
     if not start.feasible[0]:
         return request
+    radial = branch_flow(problem.feeder).radial
     loose = not task.start.is_tight(problem, gap)  # otherwise the root ends the search
-    return replace(request, start=start, tighten=loose, presolve=loose)
+    return replace(request, start=start, tighten=loose, presolve=loose, settled=not loose and radial)
 
 
 def _searched(task: ScipTask, request: Request, deadline: Deadline) -> tuple[ScipResult, Points | None]:
@@ -124,7 +126,7 @@ def _searched(task: ScipTask, request: Request, deadline: Deadline) -> tuple[Sci
         elif reply.stopped:
             return ScipResult(known, claimed, warm_start, reply.stopped, nodes), scips_best
         elif request.tolerance > _FINE:
-            request = replace(request, tolerance=_FINE, gap=gap / 4)
+            request = replace(request, tolerance=_FINE, gap=gap / 4, settled=False)
         else:
             return ScipResult(known, claimed, warm_start, _UNCONFIRMED, nodes), scips_best
 
@@ -133,6 +135,6 @@ def _repaired(task: ScipTask, reply: Reply) -> Points | None:
     """SCIP spends its feasibility tolerance; Newton steps from its point give the exact one beside it."""
     if reply.control is None:
         return None
-    if task.incumbent.feasible[0] and np.allclose(reply.control, task.incumbent.control, 0, 1e-9):
+    if task.incumbent.feasible[0] and np.abs(reply.control - task.incumbent.control).max() <= 1e-9:
         return task.incumbent
     return optimise(at_wind(task.problem, task.wind_mw), reply.control[None])

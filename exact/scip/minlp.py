@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import threading
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -20,13 +21,16 @@ from relaxopf.model.deadline import Deadline
 from relaxopf.model.problem import Problem
 from relaxopf.proof.bounds import whole_region
 from relaxopf.proof.intervals import Interval
-from relaxopf.proof.sweep import first_box, rating_excess, swept_box
+from relaxopf.proof.sweep import controls_box, first_box, rating_excess, swept_box
 from relaxopf.proof.trees import Region
 from relaxopf.search.log import PhaseLog
 
 TIME_LIMIT = "SCIP reached the time limit"
 
+_kept = threading.local()
+
 _LONGEST_S = 1e19  # SCIP refuses more than 1e20
+_HANDLERS = ("bilinear", "concave", "convex", "perspective", "quadratic", "quotient", "soc")
 _FINISHED = ("optimal", "gaplimit", "infeasible")
 _STOPPED = {"timelimit": TIME_LIMIT, "memlimit": "SCIP reached its memory limit"}
 
@@ -44,6 +48,9 @@ class Request:
     tolerance: float = 1e-7  # of feasibility, on variables scaled to about 1
     nodes: int = -1  # the most; -1 for any number
     memory_mb: float | None = None
+    settled: bool = (
+        False  # the start is within the gap of the bound, on a radial feeder: the root will end it
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,61 +67,107 @@ class Reply:
 def solve_minlp(request: Request) -> Reply:
     if request.seconds <= 0:
         return Reply(None, np.inf, "", TIME_LIMIT)
-    problem = request.problem
-    region = whole_region(request.problem, request.wind_mw)
-    deadline = Deadline.after(request.seconds)
-    feeder = problem.feeder
-    model, box = branch_flow(feeder), _variable_box(request, region)
-    at, size, scip = model.at, _sizes(model, box), _new_model(request)
-    ends = zip((box.lo[:, 0] / size).tolist(), (box.hi[:, 0] / size).tolist(), strict=True)
-    z = [scip.addVar(lb=_finite(least), ub=_finite(most)) for least, most in ends]  # x = size * z
-    _add_branch_flow(scip, problem, box, z, size)
+    deadline, region = Deadline.after(request.seconds), whole_region(request.problem, request.wind_mw)
+    if request.settled and (reply := _in_shared_minlp(request, region, deadline)):
+        return reply
+    request = replace(request, settled=False)
+    return _Minlp(request, region).solve(request, deadline)
 
-    axis = feeder.controls.tap
-    start = None if request.start is None else variables(problem, request.start)[:, 0]
-    taps = range(int(region.lo[0, axis]), int(region.hi[0, axis]) + 1)
-    chosen = {tap: scip.addVar(vtype="B") for tap in taps}
-    scip.addCons(quicksum(chosen.values()) == 1)
-    scip.addCons(quicksum(feeder.taps_pu[tap] ** 2 * on for tap, on in chosen.items()) == z[at.v0])
-    further = []
-    if not model.radial:
-        x = [scale * variable for scale, variable in zip(size.tolist(), z, strict=True)]
-        further = add_loops(scip, feeder, box, x, start)
 
-    cost = objective(model, problem)
-    money = max(abs(problem.active_per_mwh), 1.0)
-    value = scip.addVar(lb=None, ub=_finite(request.bound / money), obj=1.0)
-    scip.addCons(value == quicksum(cost[i] * size[i] / money * z[i] for i in np.flatnonzero(cost)))
-    scip.setMaximize()
+class _Minlp:
+    """A problem in SCIP, for the controls of a region. Its variables are ``z``, with ``x = size * z``."""
 
-    warm_start = ""
-    if request.start is not None and start is not None:
-        picks = [(on, float(tap == request.start.control[0, axis])) for tap, on in chosen.items()]
-        values = [
-            *zip(z, start / size, strict=True),
-            *picks,
-            *further,
-            (value, cost @ start / money),
-        ]
-        warm_start = _offer(scip, values)
+    def __init__(self, request: Request, region: Region) -> None:
+        problem, feeder, scip = request.problem, request.problem.feeder, _new_model(request)
+        model, box = branch_flow(feeder), _variable_box(request, region)
+        self.scip, self.size = scip, _sizes(model, box)
+        ends = zip((box.lo[:, 0] / self.size).tolist(), (box.hi[:, 0] / self.size).tolist(), strict=True)
+        self.z = z = [scip.addVar(lb=_finite(least), ub=_finite(most)) for least, most in ends]
+        _add_branch_flow(scip, problem, box, z, self.size)
 
-    scip.setParam("limits/time", min(deadline.seconds_left, _LONGEST_S))
+        taps = range(int(region.lo[0, feeder.controls.tap]), int(region.hi[0, feeder.controls.tap]) + 1)
+        self.chosen = {tap: scip.addVar(vtype="B") for tap in taps}
+        scip.addCons(quicksum(self.chosen.values()) == 1)
+        squares = quicksum(feeder.taps_pu[tap] ** 2 * on for tap, on in self.chosen.items())
+        scip.addCons(squares == z[model.at.v0])
+        start = None if request.start is None else variables(problem, request.start)[:, 0]
+        self.further = []  # variables, with their values at the start
+        if not model.radial:
+            x = [scale * variable for scale, variable in zip(self.size.tolist(), z, strict=True)]
+            self.further = add_loops(scip, feeder, box, x, start)
 
-    def tell(log: PhaseLog, nodes: int, incumbent: float, bound: float) -> None:
-        log.rows(problem, request.wind_mw, nodes, np.array([incumbent * money]), np.array([bound * money]))
+        self.cost, self.money = objective(model, problem), max(abs(problem.active_per_mwh), 1.0)
+        self.value = scip.addVar(lb=None, ub=_finite(request.bound / self.money), obj=1.0)
+        weights = self.cost * self.size / self.money
+        scip.addCons(self.value == quicksum(weights[i] * z[i] for i in np.flatnonzero(weights)))
+        scip.setMaximize()
 
-    if error := optimize(scip, tell):
-        return Reply(None, np.inf, warm_start, f"SCIP failed ({error})")
-    status, dual, nodes = scip.getStatus(), scip.getDualbound(), scip.getNTotalNodes()
-    bound = -np.inf if status == "infeasible" else dual * money if abs(dual) < 1e19 else np.inf
-    stopped = "" if status in _FINISHED else _STOPPED.get(status, f"SCIP stopped ({status})")
-    if not scip.getNSols():
-        return Reply(None, bound, warm_start, stopped, nodes)
-    best: Any = scip.getBestSol()
-    powers = np.array([best[u] for u in z[at.u]]) * size[at.u] * feeder.network.base_mva
-    return Reply(
-        np.append(powers, max(chosen, key=lambda tap: best[chosen[tap]])), bound, warm_start, stopped, nodes
-    )
+    def solve_again(self, request: Request, region: Region, deadline: Deadline) -> Reply | None:
+        """For a part of its region, unless it rejects the start. Nothing is left of an earlier search."""
+        scip, feeder = self.scip, request.problem.feeder
+        at, box = branch_flow(feeder).at, controls_box(feeder, region)
+        scip.freeTransform()
+        for variable, least, most in zip(
+            self.z[at.u], *(end[at.u, 0] / self.size[at.u] for end in (box.lo, box.hi)), strict=True
+        ):
+            scip.chgVarLb(variable, least)
+            scip.chgVarUb(variable, most)
+        scip.chgVarUb(self.value, request.bound / self.money)
+        scip.setParam("limits/time", _LONGEST_S)
+        scip.presolve()  # a start that is given from here on goes with the search
+        return self._search(request, deadline, "accepted") if self._offer(request) == "accepted" else None
+
+    def solve(self, request: Request, deadline: Deadline) -> Reply:
+        return self._search(request, deadline, self._offer(request))
+
+    def _search(self, request: Request, deadline: Deadline, warm_start: str) -> Reply:
+        scip, problem, money = self.scip, request.problem, self.money
+        scip.setParam("limits/time", min(deadline.seconds_left, _LONGEST_S))
+
+        def tell(log: PhaseLog, nodes: int, incumbent: float, bound: float) -> None:
+            log.rows(
+                problem, request.wind_mw, nodes, np.array([incumbent * money]), np.array([bound * money])
+            )
+
+        if error := optimize(scip, tell, lengthy=not request.settled):
+            return Reply(None, np.inf, warm_start, f"SCIP failed ({error})")
+        status, dual, nodes = scip.getStatus(), scip.getDualbound(), scip.getNTotalNodes()
+        bound = -np.inf if status == "infeasible" else dual * money if abs(dual) < 1e19 else np.inf
+        stopped = "" if status in _FINISHED else _STOPPED.get(status, f"SCIP stopped ({status})")
+        if not scip.getNSols():
+            return Reply(None, bound, warm_start, stopped, nodes)
+        best: Any = scip.getBestSol()
+        u = branch_flow(problem.feeder).at.u
+        powers = np.array([best[each] for each in self.z[u]]) * self.size[u] * problem.feeder.network.base_mva
+        tap = max(self.chosen, key=lambda tap: best[self.chosen[tap]])
+        return Reply(np.append(powers, tap), bound, warm_start, stopped, nodes)
+
+    def _offer(self, request: Request) -> str:
+        """Give SCIP a complete start; it would drop a faulty one without a word."""
+        if (point := request.start) is None:
+            return ""
+        problem = request.problem
+        scip, x, start = self.scip, variables(problem, point)[:, 0], self.scip.createOrigSol()
+        at_tap = self.chosen[int(point.control[0, problem.feeder.controls.tap])]
+        values = [(at_tap, 1.0), *self.further, (self.value, self.cost @ x / self.money)]
+        for variable, value in (*zip(self.z, (x / self.size).tolist(), strict=True), *values):
+            scip.setSolVal(start, variable, value)
+        if not scip.checkSol(start, printreason=False, original=True):
+            scip.freeSol(start)
+            return "rejected"
+        return "accepted" if scip.addSol(start) else "rejected"
+
+
+def _in_shared_minlp(request: Request, region: Region, deadline: Deadline) -> Reply | None:
+    """One serves all winds up to the ratings. Each thread keeps its last, since building it is most of the
+    time of a row that is settled."""
+    problem, widest = request.problem, np.maximum(request.wind_mw, request.problem.feeder.rated_mw)
+    key = problem.digest, widest.tobytes(), request.gap, request.tolerance, request.nodes, request.memory_mb
+    minlp = vars(_kept).pop("last", {}).get(key) or _Minlp(request, whole_region(problem, widest))
+    reply = minlp.solve_again(request, region, deadline)
+    if reply and not reply.stopped:
+        _kept.last = {key: minlp}
+    return reply
 
 
 def _sizes(model: BranchFlow, box: Interval) -> Floats:
@@ -191,6 +244,9 @@ def _new_model(request: Request) -> Model:
             scip.setParams({f"constraints/nonlinear/branching/{by}weight": 1.0 for by in ("dual", "domain")})
     if not request.presolve:
         scip.setParams({"presolving/maxrounds": 0, "misc/usesymmetry": 0})
+    if request.settled:  # what only a search would use
+        scip.setParams({"misc/transsolsorig": False, "nlp/disable": True, "timing/statistictiming": False})
+        scip.setParams({f"nlhdlr/{name}/enabled": False for name in _HANDLERS})
     return scip
 
 
@@ -201,15 +257,6 @@ def _variable_box(request: Request, region: Region) -> Interval:
         if not empty[0]:
             return box
     return first_box(problem, region)
-
-
-def _offer(scip: Model, values: list[tuple[Any, float]]) -> str:
-    """Give SCIP a complete start; it would drop a faulty one without a word."""
-    start = scip.createSol()
-    for variable, value in values:
-        scip.setSolVal(start, variable, value)
-    valid = scip.checkSol(start, printreason=False, original=True)
-    return "accepted" if scip.addSol(start) and valid else "rejected"
 
 
 def _finite(value: float) -> float | None:

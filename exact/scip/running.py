@@ -20,9 +20,10 @@ _WARNING = re.compile(rb"Cannot set \w+ tolerance to small value \S+ without GMP
 
 
 def optimize(
-    scip: Model, tell: Callable[[PhaseLog, int, float, float], None] | None = None
+    scip: Model, tell: Callable[[PhaseLog, int, float, float], None] | None = None, *, lengthy: bool = True
 ) -> Exception | None:
-    """Search, and return what SCIP raised, if anything. ``tell`` logs its nodes, incumbent and bound.
+    """Search, and return what SCIP raised, if anything. ``tell`` logs its nodes, incumbent and bound,
+    and does so on the way too if the search may be ``lengthy``.
 
     SCIP would catch Ctrl-C with a handler of its own. In another thread it needs none.
     """
@@ -36,7 +37,7 @@ def optimize(
 
     scip.setParam("misc/catchctrlc", False)
     log = PhaseLog("SCIP")
-    if tell and log.wanted:
+    if tell and log.wanted and lengthy:
         events = [SCIP_EVENTTYPE.NODESOLVED, SCIP_EVENTTYPE.LPSOLVED]
         scip.attachEventHandlerCallback(lambda *_: tell(log, *_figures(scip)) if log.due else None, events)
     with nullcontext() if log.wanted else without_chatter():  # which would hold the log back too

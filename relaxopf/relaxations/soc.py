@@ -32,6 +32,14 @@ CLARABEL_OPTIONS: list[dict[str, float]] = [
     {"static_regularization_constant": 1e-10, "equilibrate_enable": False},
     {},
 ]
+_ROUGH = CLARABEL_OPTIONS[0] | {
+    "iterative_refinement_enable": False,
+    "tol_gap_abs": 1e-8,
+    "tol_gap_rel": 1e-8,
+}
+_ROUGH_TIE = (
+    9e-7  # from here on those options are tried first: they take 2/3 of the time, and lose about 3e-7
+)
 
 
 def _formulate(scope: Scope) -> Formulation:
@@ -71,7 +79,7 @@ def relax_over_taps(
     duals: list[Floats] = []
 
     def solve(region: Region) -> Optimum:
-        found, dual = relax(problem, region)
+        found, dual = relax(problem, region, rough=tie >= _ROUGH_TIE)
         duals.extend([] if dual is None else [dual])
         return found
 
@@ -83,7 +91,7 @@ def relax_over_taps(
     return OverTaps(problem, search.best, ranges, duals, inherited)
 
 
-def relax(problem: Problem, region: Region) -> tuple[Optimum, Floats | None]:
+def relax(problem: Problem, region: Region, *, rough: bool = False) -> tuple[Optimum, Floats | None]:
     """The optimum on a region of one line, with the slack's voltage free between its taps; and its vector."""
     feeder, model = problem.feeder, branch_flow(problem.feeder)
     earned, demand, buses = objective(model, problem), right_side(model, problem), feeder.network.size
@@ -91,12 +99,12 @@ def relax(problem: Problem, region: Region) -> tuple[Optimum, Floats | None]:
     given = -earned, constants, _imposed(feeder, region)
 
     answer: ConicAnswer | None = None
-    ratings = len(model.ratings.power)
+    ratings, options = len(model.ratings.power), [_ROUGH] * rough + CLARABEL_OPTIONS
     if 16 * ratings > len(_compiled(feeder, rated=True).sides):  # so many seldom bind, and double the time
-        answer = _compiled(feeder, rated=False).solve(*given, CLARABEL_OPTIONS[0])
+        answer = _most_accurate(_compiled(feeder, rated=False), options[: 1 + rough], *given)
         if answer.status != "Solved" or _breaks(model.ratings, answer.x):
             answer = None
-    answer = answer or _most_accurate(_compiled(feeder, rated=True), *given)
+    answer = answer or _most_accurate(_compiled(feeder, rated=True), options, *given)
     if "Solved" not in answer.status:  # infeasible or not, the caller has to prove it
         return optimum(problem, region, -np.inf, answer.x), None
 
@@ -149,11 +157,15 @@ def _compiled(feeder: Feeder, *, rated: bool) -> Compiled:
 
 
 def _most_accurate(
-    compiled: Compiled, cost: Floats, constants: dict[str, Floats], box: Interval
+    compiled: Compiled,
+    in_turn: list[dict[str, float]],
+    cost: Floats,
+    constants: dict[str, Floats],
+    box: Interval,
 ) -> ConicAnswer:
     """An inaccurate answer is the last resort: it is still a start, and its bound is checked."""
     answers = []
-    for options in CLARABEL_OPTIONS:
+    for options in in_turn:
         answers.append(compiled.solve(cost, constants, box, options))
         if answers[-1].status in ("Solved", "PrimalInfeasible"):
             return answers[-1]

@@ -181,3 +181,14 @@ def test_a_long_exact_run_points_to_auto(monkeypatch, tmp_path):
     monkeypatch.setattr(command, "LONG_RUN_S", 0)
     assert "--method auto" in run("table", write_study()).err
     assert "--method auto" not in run("table", write_study(), "--method", "auto").err
+
+
+def test_a_settled_row_owes_nothing_to_the_rows_that_scip_had_before():
+    """They share one model in SCIP, with other bounds."""
+    problem = voltage_rise()
+    wind = np.array([[0.4, 0.1], [0.0, 0.0], [0.1, 0.5], [0.3, 0.3]])
+    rows, backwards = solve(problem, wind=wind), solve(problem, wind=wind[::-1])
+    assert list(rows.warm_start) == ["accepted"] * 4 and list(rows.scip_nodes) == [1] * 4
+    assert rows.scip_bound == pytest.approx(backwards.scip_bound[::-1], rel=1e-6)
+    cold = solve(problem, "cold", wind)
+    assert rows.scip_bound == pytest.approx(cold.objective, rel=2e-5)
