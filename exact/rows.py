@@ -13,9 +13,9 @@ from relaxopf.exact.publish import publish
 from relaxopf.exact.solution import Solution, concatenate, is_open
 from relaxopf.exact.tree.search import search
 from relaxopf.exact.tuning import TUNING
-from relaxopf.model.arrays import Floats, Ints, put, take
+from relaxopf.model.arrays import Floats, Ints, put, runs, take
 from relaxopf.model.deadline import TIME_LIMIT
-from relaxopf.model.problem import Problem
+from relaxopf.model.problem import Feeder, Problem
 from relaxopf.results.status import Proof, Status
 from relaxopf.results.table import Settings, Table
 from relaxopf.workers.tasks import TaskFailed
@@ -34,7 +34,7 @@ def find_solution(
     searched = {"auto": total - 1, "exact": total // 2, "cold": 0}[settings.method]  # on the progress bar
     chunks = [
         (problem[rows], wind_mw[rows], incumbent and take(incumbent, rows))
-        for rows in _chunks(problem.sources(total))
+        for rows in _chunks(problem.feeder, problem.sources(total))
     ]
     parts, task = {}, partial(_timed_search, settings)
     work.tell(0, total)
@@ -98,12 +98,18 @@ def relaxed_table(problem: Problem, wind_mw: Floats, settings: Settings, work: W
     return replace(table, rows=rows)
 
 
-def _chunks(source: Ints) -> list[Ints]:
+def batch_rows(feeder: Feeder) -> int:
+    """How many rows of small problems are searched together."""
+    few = feeder.controls.powers <= TUNING.few_powers
+    return max(few * TUNING.batch_entries // feeder.network.size, TUNING.chunk_rows)
+
+
+def _chunks(feeder: Feeder, source: Ints) -> list[Ints]:
     """Runs of rows that are searched together. Those of one problem part only if they are too many."""
-    chunks: list[Ints] = []
-    for run in np.split(np.arange(len(source)), 1 + np.flatnonzero(np.diff(source))):
-        if chunks and len(chunks[-1]) + len(run) <= TUNING.chunk_rows:
-            chunks[-1] = np.append(chunks[-1], run)
-        else:
-            chunks += np.array_split(run, -(-len(run) // TUNING.chunk_rows))
-    return chunks
+    parts = [
+        part
+        for run in np.split(np.arange(len(source)), 1 + np.flatnonzero(np.diff(source)))
+        for part in np.array_split(run, -(-len(run) // TUNING.chunk_rows))
+    ]
+    most = batch_rows(feeder) if source[0] != source[-1] else 0
+    return [np.concatenate(parts[run]) for run in runs([len(part) for part in parts], most)]

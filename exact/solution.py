@@ -13,9 +13,9 @@ from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, Texts, join, p
 from relaxopf.model.branchflow import branch_flow
 from relaxopf.model.problem import Problem
 from relaxopf.proof.bounds import proved_bounds, scenario_loads, wind_factors
-from relaxopf.proof.certificate import Evidence, Trees, no_scenarios
+from relaxopf.proof.certificate import Evidence, Trees, join_evidence, no_scenarios
 from relaxopf.proof.duality import dual_layout, dual_size
-from relaxopf.proof.trees import EMPTY, LEAF, Region, append_nodes, no_nodes
+from relaxopf.proof.trees import EMPTY, LEAF, Region, no_nodes
 from relaxopf.search.log import PhaseLog
 
 
@@ -149,7 +149,7 @@ def checked(rows: RowsToProve, trial: Trial) -> tuple[Trial, Floats]:
 def join_trials(trials: list[Trial]) -> Trial:
     evidence, incumbent, closed, timed_out = zip(*(vars(trial).values() for trial in trials), strict=True)
     return Trial(
-        _together(list(evidence)), join(incumbent), np.concatenate(closed), np.concatenate(timed_out)
+        join_evidence(list(evidence)), join(incumbent), np.concatenate(closed), np.concatenate(timed_out)
     )
 
 
@@ -160,7 +160,7 @@ def adopt(solution: Solution, evidence: Evidence, proved: Floats, rows: Ints, tr
         take(solution.bounds, rows), tree=tree + len(solution.evidence.trees.root), proved=proved[tree]
     )
     bounds = put(solution.bounds, rows[lower], take(offer, lower))
-    return replace(solution, bounds=bounds, evidence=_together([solution.evidence, evidence]))
+    return replace(solution, bounds=bounds, evidence=join_evidence([solution.evidence, evidence]))
 
 
 def concatenate(parts: list[Solution]) -> Solution:
@@ -170,7 +170,7 @@ def concatenate(parts: list[Solution]) -> Solution:
         trees += len(part.evidence.trees.root)
     wind_mw = np.concatenate([part.wind_mw for part in parts])
     incumbent = join([part.incumbent for part in parts])
-    return Solution(wind_mw, incumbent, join(bounds), _together([part.evidence for part in parts]))
+    return Solution(wind_mw, incumbent, join(bounds), join_evidence([part.evidence for part in parts]))
 
 
 def pruned(problem: Problem, evidence: Evidence, row_tree: Ints) -> tuple[Evidence, Ints]:
@@ -201,25 +201,3 @@ def pruned(problem: Problem, evidence: Evidence, row_tree: Ints) -> tuple[Eviden
     named_scenarios = take(evidence.scenarios, scenarios[1:] - 1)
     evidence = Evidence(trees, nodes, duals[:, :length], named_scenarios, dual_scenario)
     return evidence, np.where(row_tree < 0, -1, np.searchsorted(cited, row_tree))
-
-
-def _together(parts: list[Evidence]) -> Evidence:
-    parts = [part for part in parts if len(part.trees.root)] or parts[:1]
-    if len(parts) == 1:
-        return parts[0]
-    trees, numbers, nodes, duals, scenarios = [], [], no_nodes(), 0, 0
-    for part in parts:
-        trees.append(replace(part.trees, root=part.trees.root + len(nodes.axis)))
-        nodes = append_nodes(nodes, part.nodes, duals, scenarios)
-        numbers.append(np.where(part.dual_scenario > 0, part.dual_scenario + scenarios, 0))
-        duals, scenarios = duals + len(part.duals), scenarios + len(part.scenarios.share)
-    length = max(part.duals.shape[1] for part in parts)
-    vectors = np.concatenate([padded(part.duals, length) for part in parts])
-    return Evidence(
-        join(trees), nodes, vectors, join([part.scenarios for part in parts]), np.concatenate(numbers)
-    )
-
-
-def padded(duals: Floats, length: int) -> Floats:
-    """Dual vectors (one a line) with zeros up to this length."""
-    return np.pad(duals, ((0, 0), (0, length - duals.shape[1]))) if duals.shape[1] < length else duals

@@ -73,12 +73,17 @@ def build_table(
     table = replace(table, settings=settings, forecast=forecast, levels_mw=levels)
     if table.certificate is None or not (judge_cells or settings.safe):
         return table
-    table = _with_verdicts(table, robust, deadline)
-    wanted = judge_cells or (feeder.demand_error and problem.fixed_tap is None)
-    return _with_safe_errors(table, deadline) if wanted else table
+    if judge_cells or (feeder.demand_error and problem.fixed_tap is None):
+        return with_verdicts(table, deadline, robust)
+    return _with_cells(table, robust, deadline)
 
 
-def _with_verdicts(table: Table, robust: Robust | None, deadline: Deadline) -> Table:
+def with_verdicts(table: Table, deadline: Deadline, robust: Robust | None = None) -> Table:
+    """A verdict on each cell, and the largest demand error at which all are safe."""
+    return _with_safe_errors(_with_cells(table, robust, deadline), deadline)
+
+
+def _with_cells(table: Table, robust: Robust | None, deadline: Deadline) -> Table:
     assert table.certificate is not None and table.levels_mw is not None and table.forecast is not None
     feeder, nodes, caps = table.problem.feeder, table.certificate.nodes, robust.caps if robust else None
     root, below_mw = np.full(len(table.rows.status), -1), next_levels_down(feeder, table.levels_mw)

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Tuning:
     few_powers: int = 8  # with more, boxes of controls shrink too slowly: OBBT replaces branching and SCIP
-    chunk_rows: int = 128  # searched together; fixed, so that no result depends on the number of workers
+    chunk_rows: int = 128  # of one table, searched together; fixed, so that the workers' number is no matter
+    batch_entries: int = 65_000  # rows times buses, of tables that share a batch; more would leave the cache
 
     # Shares of the time. Each is of what is left to the step that it divides.
     tree_share_auto: tuple[float, float] = 0.6, 0.95  # with few powers, and with many; SCIP gets the rest
@@ -37,6 +38,7 @@ class Tuning:
     slope_entries: int = 1_000_000  # of the limits' slopes in one batch, to bound its memory
     worth_sharing: int = 16  # points; among fewer, finding those that coincide costs more than it saves
     worth_corner_test: int = 8  # points in a corner; fewer cost less than the test that would spare them
+    branch_room: float = 0.3  # while all branches have this share of their limit left, a step ignores them
     near_rows: int = 200  # of a quadratic program that are tried first, as few of many bind
     tap_turns: tuple[int, int] = 2, 4  # of choosing a tap again: plain rows, and those with scenarios
     few_entries: int = 60  # of the controls in all; then the neighbouring taps cost less than another turn
@@ -51,14 +53,23 @@ class Tuning:
     stored_gap_share: float = 0.98  # single precision is kept if the checked bound stays within this,
     closed_gap_share: float = 0.99  # and a row counts as closed within this, for another machine's rounding
     root_gap_share: float = 0.01  # at the root; so strict that the best tap wins a near tie
+    own_price: float = 1.05  # times what another tap gains, on the limit that it breaks: just enough,
+    shared_prices: tuple[float, ...] = 50, 20  # and for the turns in which one vector serves many rows
     max_nodes: int = 20_000  # that are bounded for one tree; its certificate then has tens of MB
     first_nodes: tuple[int, int] = 250, 2_500  # before OBBT gets a turn: radial, and meshed
     patience: int = 8  # times the budget, for a tree that is about to close: with less than
     closing_share: float = 0.25  # this share of it open
-    round_nodes: int = 200  # up to about this many, a round's time is numpy's overhead,
-    zoom_splits: int = 6  # so the part that holds a local optimum is split up to this often a round
-    least_part: float = 1 / 8  # of a range, on either side of the local optimum
-    quick_nodes: int = 30  # a smaller tree takes few sweeps and few steps
+    round_batches: int = 4  # of the checker's size, in one round: the search's own steps have more overhead
+    zoom_splits: int = 10  # the most of the part that holds a local optimum, in a round. They end sooner,
+    zoom_margin: float = 0.7  # once its slack should be this share of what closes it,
+    blind_splits: int = 3  # or after so many, where that is not known
+    unswept_slack: float = 10  # about what sweeps would divide the slack of a root's bound by
+    least_part: float = 0.1  # of a range, on either side of the local optimum
+    blind_share: float = 0.05  # of the choice of a split that goes by impedance, not by the node's vector
+    quick_nodes: int = 100  # a smaller tree takes few sweeps and few steps
+    rough_pu: float = (
+        1e-3  # of a single step's slopes; its first power flow and a corner's test take 1% of it
+    )
     node_steps: int = 4  # of the local search in a node; its bound loses only the square of what they leave
     quick_steps: int = 1
     mixing: float = 3  # times the share of a node's own vector that would just close it
@@ -70,6 +81,7 @@ class Tuning:
     kept_numbers: int = 2**24  # in the dual vectors of one batch of rows,
     least_solves: int = 400  # unless that leaves a row fewer vectors than this
     most_tree_nodes: int = 100_000  # well within what a certificate may hold
+    seeking_steps: int = 6  # for a better control among many powers and scenarios, where a step is dear
     stalled: float = 0.8  # a round that leaves more, both of the gap and of the squared ranges, ends OBBT
     worth_a_solve: float = 0.01  # the share of the relaxation's error that a tighter flow may remove
     worth_a_flow_split: float = 0.1  # the share of a leaf's gap that tighter flows may remove
@@ -87,12 +99,16 @@ class Tuning:
 
     # Robust rows.
     generation_rounds: int = 14  # most rows need three
-    exact_rounds: int = 3  # then a broken limit is also tightened,
+    exact_rounds: int = 2  # then a broken limit is also tightened,
     overshoot: float = 0.5  # by this share of its breach,
     few_stations: int = 4  # if there are more stations: each mended corner then has a broken neighbour
+    margin_share: float = 0.25  # of the gap, which such a margin may always cost
     back_off: float = 1.2  # times what a cell's proof lacked, so that the next one has room
     new_scenarios: int = 4  # a row and round, the worst first
     many_scenarios: int = 10  # then the idle ones are dropped, as each slows every step
+    scenario_boxes: int = 64  # that are swept at once, for about the cost of one
+    scenario_limits: int = 24  # with many powers, those of a scenario that a step heeds: the nearest,
+    scenario_room_pu: float = 2e-3  # if they have less room than this
     generation_rows: int = 256  # that are solved together, to bound the memory
     cell_work: int = 300  # of a cell's proof within a round; a margin is cheaper than more splits
     last_resort: tuple[float, ...] = 0.99, 0.97, 0.93, 0.85, 0.7, 0.4, 0.0  # shares of an unproved control
@@ -103,7 +119,6 @@ class Tuning:
     most_growth: int = 16  # while the table grows no more than so many times
     margin_proofs: int = 8  # attempts at the largest safe demand error, each
     margin_step: float = 0.8  # at most this share of one that failed without a witness
-    horizon_powers: int = 4  # up to these, a horizon's own solves join its table's batch at next to no cost
 
 
 TUNING = Tuning()

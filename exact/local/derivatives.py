@@ -20,15 +20,16 @@ from relaxopf.model.problem import Feeder, Problem
 
 _ITERATIONS = 60
 _SMALL_ENTRIES = 2_000
-_ACCURACY = 1e-7  # of the last change, relative; the next would be smaller again
+ACCURACY = 1e-7  # of the last term, relative; the next would be smaller again
+_SINGLE_ERROR = 1e-6  # of the terms that follow one in single precision, over that one, and then some
 _CURVE_ACCURACY = 1e-2  # the curvature only sets how fast the steps converge
 
 
 @dataclass(frozen=True, eq=False)
 class _Maps:
-    z: Callable[[Complexes], Complexes]  # currents at the buses -> unknowns
-    z_transposed: Callable[[Complexes], Complexes]
-    free: Floats  # 0 at the slack, whose voltage no current moves
+    z: Callable[[Complexes], Complexes]  # currents at the buses -> unknowns, in the same precision if it can
+    z_transposed: Callable[[Complexes], Complexes]  # of the unknowns, or of the buses' voltages alone
+    by_power: Complexes  # unknowns x powers: for a current at each one's bus
     series: Matrix
     series_transposed: Matrix
     slack: Complexes  # unknowns -> the slack's current
@@ -43,30 +44,32 @@ def _maps(feeder: Feeder) -> _Maps:
     grid, limits, buses = grid_of(feeder), limits_of(feeder), feeder.network.size
     free = 1.0 * (np.arange(buses) != feeder.slack)
     if grid.inverse is not None and buses <= 200:
-        inverse = grid.inverse * free
-        transposed = np.ascontiguousarray(inverse.T)
+        inverse = {np.dtype(kind): (grid.inverse * free).astype(kind) for kind in (complex, np.complex64)}
 
         def z(current: Complexes) -> Complexes:
-            return inverse @ current
+            return inverse[current.dtype] @ current
 
         def z_transposed(slope: Complexes) -> Complexes:
-            return transposed @ slope
+            return inverse[slope.dtype][: len(slope)].T @ slope
 
     else:
 
+        def solved(right: Complexes, form: str) -> Complexes:
+            whole = np.zeros((grid.system.shape[0], right.shape[1]), complex, order="F")
+            whole[: len(right)] = right
+            return grid.factors.solve(whole, form)
+
         def z(current: Complexes) -> Complexes:
-            return grid.factors.solve(
-                np.pad(current * free[:, None], ((0, grid.system.shape[0] - buses), (0, 0)))
-            )
+            return solved(current * free[:, None], "N")
 
         def z_transposed(slope: Complexes) -> Complexes:
-            return grid.factors.solve(slope, "T")[:buses] * free[:, None]
+            return solved(slope, "T")[:buses] * free[:, None]
 
     on_branch = limits.branch >= 0
     return _Maps(
         z,
         z_transposed,
-        free,
+        z((np.arange(buses)[:, None] == feeder.controls.bus) + 0j),
         _quickest(grid.series),
         _quickest(grid.series.T),
         grid.slack_rows.toarray()[0],
@@ -85,18 +88,24 @@ def _quickest(matrix: Matrix) -> Matrix:
 class Derivatives:
     """Of solved cases. ``factors`` (cases x powers) is how much of each power a case injects."""
 
-    def __init__(self, problem: Problem, control: Floats, state: Operation, factors: Floats) -> None:
-        feeder = problem.feeder
+    def __init__(
+        self, problem: Problem, control: Floats, state: Operation, factors: Floats, accuracy: float = ACCURACY
+    ) -> None:
+        feeder, self.accuracy = problem.feeder, accuracy
         self.problem, self.maps, self.buses = problem, _maps(feeder), feeder.network.size
         self.base, self.controls = feeder.network.base_mva, feeder.controls
         self.control_pu, self.factors = (control * factors).T / self.base, factors / self.base
         self.unknowns, self.power = state.unknowns.T, state.injection_pu.T
         self.voltage = self.unknowns[: self.buses]
-        self.pull = (self.power / self.voltage**2).conj()  # dI = conj(dS / V) - pull * conj(dV)
+        pull = (-self.power / self.voltage**2).conj()  # dI = conj(dS / V) + pull * conj(dV)
+        self._pull = {pull.dtype: pull, np.dtype(np.complex64): pull.astype(np.complex64)}
         self.supply = (state.slack_p_mw + 1j * state.slack_q_mvar) / self.base
         self.series = state.series_current_pu.T
-        self.ends = self.maps.ends @ self.unknowns
         self.order = order_of(feeder)
+
+    @cached_property
+    def ends(self) -> Complexes:
+        return self.maps.ends @ self.unknowns
 
     def by_power(self, weight: Floats, multipliers: Floats) -> Complexes:
         """The slope of ``weight * objective - multipliers . excess`` in the power that each bus injects, per
@@ -121,15 +130,16 @@ class Derivatives:
         slope = self.by_power(weight, multipliers)[self.controls.bus].T
         return ((slope * self.controls.unit.conj()).real + weight[:, None] * self._earnings()) * self.factors
 
-    def linearise(self) -> tuple[Floats, Floats]:
-        """The slopes of the objective (cases x powers) and of each excess (limits x cases x powers)."""
+    def linearise(self, *, branches: bool = True) -> tuple[Floats, Floats]:
+        """The slopes of the objective (cases x powers) and of each excess (limits x cases x powers).
+
+        Without ``branches`` their limits are left out, and must have no multipliers.
+        """
         maps, feeder, controls = self.maps, self.problem.feeder, self.controls
         self.d_power = controls.unit * self.factors
         self.d_unknowns = self._response()
         self.d_voltage = self.d_unknowns[: self.buses]
-        self.d_series, self.d_ends = (
-            _times(matrix.__matmul__, self.d_unknowns) for matrix in (maps.series, maps.ends)
-        )
+        self.d_series = _times(maps.series.__matmul__, self.d_unknowns)
         through = (
             self.voltage[feeder.slack, :, None]
             * _times(maps.slack[None].__matmul__, self.d_unknowns)[0].conj()
@@ -138,7 +148,8 @@ class Derivatives:
         self.d_size = _along(self.voltage, self.d_voltage)
 
         d_ends = self.d_size[:0]
-        if len(self.ends):
+        if branches and len(maps.end_bus):
+            self.d_ends = _times(maps.ends.__matmul__, self.d_unknowns)
             at_bus, d_at_bus = self._end_voltages()
             d_ends = (
                 _along(self.ends, self.d_ends) * at_bus[..., None] + np.abs(self.ends)[..., None] * d_at_bus
@@ -170,16 +181,16 @@ class Derivatives:
         return curve - mixed - mixed.transpose(0, 2, 1)
 
     def _response(self) -> Complexes:
-        """``dX = Z (conj(dS / V) - pull * conj(dV))`` for each power."""
-        bus, cases = self.controls.bus, len(self.supply)
-        source = np.zeros((self.buses, cases, len(bus)), complex)
-        source[bus, :, np.arange(len(bus))] = (self.d_power.T / self.voltage[bus]).conj()
-        pull = self.pull[..., None]
-        first = _times(self.maps.z, source)
-        return _settle(lambda d: first - _times(self.maps.z, pull * d[: self.buses].conj()), first)
+        """``dX = Z (conj(dS / V) + pull * conj(dV))`` for each power."""
+        first = self.maps.by_power[:, None] * (self.d_power / self.voltage[self.controls.bus].T).conj()
+
+        def following(term: Complexes) -> Complexes:
+            return _times(self.maps.z, self._pull[term.dtype][..., None] * term[: self.buses].conj())
+
+        return _series(following, first, self.accuracy)
 
     def _adjoint(
-        self, weight: Floats, multipliers: Floats, accuracy: float = _ACCURACY
+        self, weight: Floats, multipliers: Floats, accuracy: float = 0
     ) -> tuple[Complexes, Complexes]:
         """``a``, where an extra current ``s`` adds ``Re(a s)`` to the Lagrangian; the supply's price."""
         maps, (by_loss, by_supply) = self.maps, self._prices()
@@ -193,13 +204,11 @@ class Derivatives:
             slope[: self.buses] -= on_buses * _direction(self.voltage).conj()
             if on_ends.any():
                 slope -= maps.ends.T @ (on_ends * _direction(self.ends).conj())
-        first, extra = maps.z_transposed(slope), np.zeros_like(slope)
 
-        def step(adjoint: Complexes) -> Complexes:
-            extra[: self.buses] = (self.pull * adjoint).conj()
-            return first - maps.z_transposed(extra)
+        def following(term: Complexes) -> Complexes:
+            return maps.z_transposed((self._pull[term.dtype] * term).conj())
 
-        return _settle(step, first, accuracy), by_supply
+        return _series(following, maps.z_transposed(slope), max(accuracy, self.accuracy)), by_supply
 
     def _magnitude_prices(self, multipliers: Floats) -> tuple[Floats, Floats]:
         """What the limits charge for each ``|V|`` and for each limited ``|I|``."""
@@ -213,9 +222,10 @@ class Derivatives:
 
     def _limits_curve(self, multipliers: Floats) -> Floats:
         on_buses, on_ends = self._magnitude_prices(multipliers)
-        curve = _bend(on_buses, self.voltage, self.d_voltage) + _bend(on_ends, self.ends, self.d_ends)
+        curve = _bend(on_buses, self.voltage, self.d_voltage)
         curve += _bend(multipliers[self.order.substation_rating], self.supply[None], self.d_supply[None])
         if on_ends.any():  # |I| |V| has the product of their slopes too
+            curve += _bend(on_ends, self.ends, self.d_ends)
             slopes = _along(self.ends, self.d_ends), self._end_voltages()[1]
             product = _outer(multipliers[self.order.branches], *slopes)
             curve += product + product.transpose(0, 2, 1)
@@ -273,16 +283,21 @@ def _times(product: Callable[[Complexes], Complexes], array: Complexes) -> Compl
     return product(array.reshape(len(array), -1)).reshape(-1, *array.shape[1:])
 
 
-def _settle(
-    step: Callable[[Complexes], Complexes], value: Complexes, accuracy: float = _ACCURACY
-) -> Complexes:
-    tolerance = accuracy * np.abs(value).max()
-    for _ in range(_ITERATIONS // 2):
-        before = step(value)
-        value = step(before)
-        if not np.abs(value - before).max() > tolerance:
+def _series(following: Callable[[Complexes], Complexes], first: Complexes, accuracy: float) -> Complexes:
+    """The sum of ``first`` and each term ``following`` from the last. Small ones take single precision."""
+    size, term, total, small = np.abs(first).max(), first, first, None
+    for _ in range(_ITERATIONS):
+        term = following(term)
+        if small is None:
+            total = total + term
+        else:
+            small += term
+        if not (last := np.abs(term).max()) > accuracy * size:
             break
-    return value
+        if small is None and last * _SINGLE_ERROR < accuracy * size:
+            term = term.astype(np.complex64)
+            small = np.zeros_like(term)
+    return total if small is None else total + small
 
 
 def _direction(value: Complexes) -> Complexes:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from relaxopf.exact.tuning import TUNING
 from relaxopf.model.arrays import Complexes, Floats, Ints
 from relaxopf.model.operation import Operation, operate
 from relaxopf.model.powerflow import NO_SHORTCUT, Shortcut
@@ -35,6 +36,11 @@ class LocalProblem:
     @property
     def scenarios(self) -> int:
         return 1 if self.factors is None else self.factors.shape[1]
+
+    @property
+    def has_many_slopes(self) -> bool:
+        """Too many for a step to take those of each limit, in each scenario and power."""
+        return self.scenarios > 1 and self.problem.feeder.controls.powers > TUNING.few_powers
 
     @property
     def weights(self) -> Floats | float:

@@ -7,14 +7,16 @@ the bound that its dual vector gives.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from relaxopf.exact.local.derivatives import ACCURACY
 from relaxopf.exact.local.points import Points, points_at
 from relaxopf.exact.local.problem import LocalProblem
-from relaxopf.exact.local.step import sqp_step
+from relaxopf.exact.local.step import Stride, sqp_step
 from relaxopf.exact.tuning import TUNING
-from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, join, put, take
+from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, join, labels, peers, put, take
 from relaxopf.model.deadline import NEVER, Deadline
 from relaxopf.model.limits import limits_of
 from relaxopf.model.operation import Operation
@@ -41,7 +43,9 @@ def optimise_in_scenarios(
     feeder, count = local.problem.feeder, len(start)
     lo, hi = (np.where(feeder.controls.integer, start, end) for end in (local.lo, local.hi))
     local = replace(local, lo=lo, hi=hi)
-    entries = local.scenarios * feeder.controls.powers * len(limits_of(feeder).kind)
+    powers, scenarios = feeder.controls.powers, local.scenarios
+    each = powers + scenarios * TUNING.scenario_limits if local.has_many_slopes else powers * scenarios
+    entries = each * len(limits_of(feeder).kind)
     size = max(TUNING.slope_entries // entries, 1)
     if count <= size:
         return _solve(local, start, steps, deadline)
@@ -72,7 +76,8 @@ class _Iterates:
 
 def _solve(local: LocalProblem, start: Floats, steps: int, deadline: Deadline) -> tuple[Points, Floats]:
     feeder, count, first = local.problem.feeder, len(start), np.clip(start, local.lo, local.hi)
-    state = first_state = local.operate(first)
+    rough_pu = TUNING.rough_pu * (steps == 1)  # a single step only prices the limits
+    state = first_state = local.operate(first, Shortcut(rough_pu=rough_pu / 100))
     iterates = _Iterates(
         first.copy(),
         np.zeros((count, local.scenarios * state.excess_pu.shape[1])),
@@ -81,14 +86,15 @@ def _solve(local: LocalProblem, start: Floats, steps: int, deadline: Deadline) -
     )
     busy, sharing = np.arange(count), _Sharing(local, iterates)
     for turn in range(steps):
-        busy = _step(local, iterates, busy, state, radius=0.5 ** max(turn - TUNING.full_steps, 0))
-        if local.is_plain and count >= TUNING.worth_sharing and (turn or len(busy)):
+        stride = Stride(0.5 ** max(turn - TUNING.full_steps, 0), rough_pu or ACCURACY)
+        busy = _step(local, iterates, busy, state, stride)
+        if local.is_plain and count >= TUNING.worth_sharing and (turn or (len(busy) and steps > 1)):
             busy = sharing.rest(np.concatenate([busy, sharing.follow()]))
         if not len(busy) or turn == steps - 1 or deadline.passed:
             break
         state = iterates.flow(local, busy, TUNING.step_flow_pu)
 
-    state, moved = first_state, np.flatnonzero((iterates.control != first).any(axis=1))
+    state, moved = first_state, np.flatnonzero((iterates.control != first).any(axis=1) | bool(rough_pu))
     if len(moved):
         there = iterates.flow(local, moved)
         state = there if len(moved) == count else put(state, local.cases_of(moved), there)
@@ -96,7 +102,7 @@ def _solve(local: LocalProblem, start: Floats, steps: int, deadline: Deadline) -
     return points_at(iterates.control, state, by_scenario), by_scenario
 
 
-def _step(local: LocalProblem, iterates: _Iterates, busy: Ints, state: Operation, radius: float) -> Ints:
+def _step(local: LocalProblem, iterates: _Iterates, busy: Ints, state: Operation, stride: Stride) -> Ints:
     """Move the ``busy`` points, whose power flow is ``state``. Returns those that have not settled."""
     control, size = iterates.control, local.problem.feeder.axis_size
     solved = np.isfinite(state.objective).reshape(-1, local.scenarios).all(axis=1)
@@ -109,7 +115,7 @@ def _step(local: LocalProblem, iterates: _Iterates, busy: Ints, state: Operation
     iterates.voltage_pu[busy] = state.voltage_pu.reshape(len(busy), local.scenarios, -1)
     part, powers = local[busy], slice(len(size))
     move, iterates.multipliers[busy], iterates.on_bound[busy] = sqp_step(
-        part, control[busy], state, iterates.multipliers[busy], iterates.on_bound[busy], radius
+        part, control[busy], state, iterates.multipliers[busy], iterates.on_bound[busy], stride
     )
     moved, lo, hi = control[busy, powers] + move * size, part.lo[:, powers], part.hi[:, powers]
     control[busy, powers] = np.where(
@@ -123,6 +129,12 @@ class _Sharing:
 
     def __init__(self, local: LocalProblem, iterates: _Iterates) -> None:
         self.local, self.iterates, self.leader = local, iterates, np.arange(len(local.lo))
+        self.powers = local.problem.feeder.controls.powers
+
+    @cached_property
+    def alike(self) -> Ints:
+        """A number that the points of one problem share, if they are at the same integer positions."""
+        return labels(self.local.problem.sources(len(self.leader)), *self.local.lo[:, self.powers :].T)
 
     def follow(self) -> Ints:
         """Resting points take their leader's iterate. Returns those whose box it has left."""
@@ -138,12 +150,16 @@ class _Sharing:
         if len(busy) < TUNING.worth_sharing:
             return busy
         lo, hi, control = self.local.lo[busy], self.local.hi[busy], self.iterates.control[busy]
-        source = self.local.problem.sources(len(self.leader))[busy]
-        nested = (
-            (lo <= lo[:, None]) & (lo[:, None] <= control) & (control <= hi[:, None]) & (hi[:, None] <= hi)
-        )
-        may_lead = nested.all(axis=2) & (source == source[:, None])
-        widest = np.where(may_lead, (hi - lo).sum(axis=1), -1).argmax(axis=1)
+        size, widest, alike = (hi - lo).sum(axis=1), np.empty(len(busy), int), self.alike[busy]
+        for points, others in peers(alike):
+            nested = np.ones(others.shape, bool)
+            for low, at, high in zip(*(array.T[: self.powers] for array in (lo, control, hi)), strict=True):
+                least, most, theirs = low[points, None], high[points, None], at[others]
+                nested &= (
+                    (low[others] <= least) & (least <= theirs) & (theirs <= most) & (most <= high[others])
+                )
+            chosen = np.where(nested, size[others], -1).argmax(axis=1)
+            widest[points] = np.where(nested.any(axis=1), others[np.arange(len(points)), chosen], points)
         rests = (widest != np.arange(len(busy))) & (widest[widest] == widest)
         self.leader[busy[rests]] = busy[widest[rests]]
         self.leader = self.leader[self.leader]

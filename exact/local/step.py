@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from relaxopf.exact.local.derivatives import Derivatives
+from relaxopf.exact.local.expansion import derivatives_of, expansion
 from relaxopf.exact.local.problem import LocalProblem
-from relaxopf.exact.local.qp import PENALTY, solve_qp
+from relaxopf.exact.local.qp import PENALTY, Programs, solve_qps
 from relaxopf.exact.tuning import TUNING
-from relaxopf.model.arrays import Bools, Floats, Ints, slices, take
+from relaxopf.model.arrays import Bools, Floats, Ints, take
 from relaxopf.model.limits import order_of
 from relaxopf.model.operation import Operation
 from relaxopf.model.problem import Problem
 
 _ALLOWANCE_PU = 1e-11  # so that rounding does not break a limit that is met exactly
+
+
+@dataclass(frozen=True)
+class Stride:
+    radius: float  # of the trust region, in units of each power's size
+    accuracy: float  # of the slopes
 
 
 def sqp_step(
@@ -22,7 +30,7 @@ def sqp_step(
     state: Operation,
     multipliers: Floats,
     on_bound: Bools,
-    radius: float,
+    stride: Stride,
 ) -> tuple[Floats, Floats, Bools]:
     """The move, in units of each power's size; the limits' multipliers; and the bounds that hold the move."""
     move, prices, holds = np.zeros(on_bound.shape), np.zeros(multipliers.shape), np.ones(on_bound.shape, bool)
@@ -35,7 +43,7 @@ def sqp_step(
     if busy.any():
         known = control[busy], excess[busy], multipliers[busy], on_bound[busy]
         move[busy], prices[busy], holds[busy] = _by_qp(
-            *_part(local, state, np.flatnonzero(busy)), *known, radius
+            *_part(local, state, np.flatnonzero(busy)), *known, stride
         )
     return move, prices, holds
 
@@ -46,15 +54,6 @@ def _part(local: LocalProblem, state: Operation, points: Ints) -> tuple[LocalPro
         if len(points) == len(local.lo)
         else (local[points], take(state, local.cases_of(points)))
     )
-
-
-def _derivatives(local: LocalProblem, state: Operation, control: Floats) -> Derivatives:
-    powers = local.problem.feeder.controls.powers
-    cases = control[:, :powers].repeat(local.scenarios, axis=0)
-    factors = (
-        np.ones(cases.shape) if local.factors is None else local.factors[..., :powers].reshape(cases.shape)
-    )
-    return Derivatives(local.cases, cases, state, factors)
 
 
 def _in_best_corner(
@@ -68,7 +67,7 @@ def _in_best_corner(
     weight = (~broken[:, None] & (np.arange(local.scenarios) == 0)).ravel() * 1.0
     by_case = (prices * local.weights).reshape(count * local.scenarios, -1)
     slope = (
-        _derivatives(local, state, control)
+        derivatives_of(local, state, control, TUNING.rough_pu / 100)
         .gradient(weight, by_case)
         .reshape(count, local.scenarios, -1)
         .sum(axis=1)
@@ -91,37 +90,29 @@ def _by_qp(
     excess: Floats,
     multipliers: Floats,
     on_bound: Bools,
-    radius: float,
+    stride: Stride,
 ) -> tuple[Floats, Floats, Bools]:
     size, money, (count, powers) = local.problem.feeder.axis_size, _money(local.problem), on_bound.shape
-    down = np.maximum((local.lo - control)[:, :powers] / size, -radius)
-    up = np.minimum((local.hi - control)[:, :powers] / size, radius)
-    flow, emphasis, scenarios = _derivatives(local, state, control), local.weights, local.scenarios
-    gradient, normals = flow.linearise()
-    normals = normals.transpose(1, 0, 2).reshape(count, -1, powers) * (size * np.atleast_3d(emphasis))
+    down = np.maximum((local.lo - control)[:, :powers] / size, -stride.radius)
+    up = np.minimum((local.hi - control)[:, :powers] / size, stride.radius)
+    prices = multipliers * local.weights
+    gradient, curve, normals, heeded = expansion(local, state, control, prices, stride.accuracy)
+    point, limit, normals = np.arange(count)[:, None], np.maximum(heeded, 0), normals * size
+    if local.emphasis is not None:
+        normals *= np.asarray(local.weights)[point, limit, None]
+    excess, priced = excess[point, limit], (multipliers[point, limit] > 0) & (heeded >= 0)
     reach = excess + (normals @ (up + down)[..., None] + np.abs(normals) @ (up - down)[..., None])[..., 0] / 2
-    weight = 1.0 * (np.arange(count * scenarios) % scenarios == 0)
-    curve = flow.hessian(weight, (multipliers * emphasis).reshape(count * scenarios, -1))
-    curve = curve.reshape(count, scenarios, powers, powers).sum(axis=1) * (
-        np.outer(size, size) / -money[..., None]
-    )
-    hessian = _convex(curve, normals, multipliers > 0, on_bound)
-    gradient = gradient[::scenarios] * (size / -money)
+    hessian = _convex(curve * (np.outer(size, size) / -money[..., None]), normals, priced, on_bound)
+    gradient = gradient * (size / -money)
 
-    move = np.zeros(on_bound.shape)
-    on_ranges = np.zeros(on_bound.shape)
-    multipliers = np.zeros(multipliers.shape)
-    near = reach > 0
-    rows, sides, places = normals[near], -excess[near], slices(near.sum(axis=1).tolist())
-    prices = np.zeros(len(sides))
-    for point in np.flatnonzero(np.isfinite(gradient + hessian.sum(axis=1)).all(axis=1)).tolist():
-        at = places[point]
-        move[point], found = solve_qp(
-            hessian[point], gradient[point], rows[at], sides[at], down[point], up[point]
-        )
-        on_ranges[point], prices[at] = found[:powers], found[powers:]
-    multipliers[near] = np.maximum(prices, 0)
-    return np.clip(move, down, up), money * multipliers, on_ranges != 0
+    programs = Programs(hessian, gradient, normals, -excess, (reach > 0) & (heeded >= 0), down, up)
+    sound = np.flatnonzero(np.isfinite(gradient + hessian.sum(axis=1)).all(axis=1))
+    move, prices = np.zeros(on_bound.shape), np.zeros((count, powers + excess.shape[1]))
+    if len(sound):
+        move[sound], prices[sound] = solve_qps(programs if len(sound) == count else take(programs, sound))
+    multipliers, binds = np.zeros(multipliers.shape), np.nonzero(prices[:, powers:] > 0)
+    multipliers[binds[0], heeded[binds]] = prices[:, powers:][binds]
+    return np.clip(move, down, up), money * multipliers, prices[:, :powers] != 0
 
 
 def _money(problem: Problem) -> Floats:

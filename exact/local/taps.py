@@ -53,15 +53,15 @@ def with_tap(feeder: Feeder, control: Floats, tap: Floats | int) -> Floats:
     return control
 
 
-def priced_out(problem: Problem, points: Points, control: Floats) -> Points:
-    """The points at other integer positions, with the limit that they break there priced just high enough
-    to undo what the move gains. Small multipliers like these keep the relaxation's bound tight."""
+def priced_out(problem: Problem, points: Points, control: Floats, price: float) -> Points:
+    """The points at other integer positions, with the limit that they break there priced to take ``price``
+    times what the move gains. Small multipliers like these keep the relaxation's bound tight."""
     state = operate(problem, control, newton=False, shortcut=Shortcut(rough_pu=TUNING.probe_flow_pu))
     each, multipliers = np.arange(len(control)), points.multipliers.copy()
     gain = state.objective - (multipliers * state.excess_pu).sum(axis=1) - points.objective
     worst = np.where(multipliers > 0, -np.inf, state.excess_pu).argmax(axis=1)
     excess = state.excess_pu[each, worst]
-    multipliers[each, worst] += np.where((excess > 0) & (gain > 0), 1.05 * gain / np.fmax(excess, 1e-12), 0)
+    multipliers[each, worst] += np.where((excess > 0) & (gain > 0), price * gain / np.fmax(excess, 1e-12), 0)
     return points_at(control, state, multipliers[:, None])
 
 

@@ -37,6 +37,8 @@ def robust_solution(
         if not len(rows):
             break
         incumbent, rows = _proved_or_undone(generation, before, solution.incumbent, rows)
+        if generation.problem.feeder.controls.powers > TUNING.few_powers:  # there, new scenarios never end
+            rows = rows[incumbent.value[rows] > before.value[rows]]
         solution = replace(solution, incumbent=incumbent)
 
     bounds = solution.bounds

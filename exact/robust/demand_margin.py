@@ -8,7 +8,7 @@ import numpy as np
 
 from relaxopf.exact.robust.cells import Cases, broken, corner_cases, search_cells
 from relaxopf.exact.tuning import TUNING
-from relaxopf.model.arrays import Floats
+from relaxopf.model.arrays import Floats, take
 from relaxopf.model.deadline import Deadline
 from relaxopf.model.problem import Problem
 from relaxopf.proof.cells import CellControls
@@ -25,6 +25,9 @@ def safe_error(
     Power flows find the largest error that the cases in hand allow. If its proof fails, that gives new cases.
     """
     errors, cases = _ERRORS[~(known >= _ERRORS)], corner_cases(problem, in_cells, 1.0)
+    windiest = take(cases, cases.cell < 2)  # there a limit is often met exactly, which allows no error
+    if not deadline.passed and not _unbroken(problem, policy, in_cells, windiest, errors[:1]):
+        return known
     for _ in range(TUNING.margin_proofs):
         if deadline.passed:
             break

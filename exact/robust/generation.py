@@ -44,8 +44,15 @@ class ScenarioGeneration:
     and the proofs of the controls that ``prove`` has passed."""
 
     def __init__(
-        self, problem: Problem, wind_mw: Floats, floor_mw: Floats, error: float, deadline: Deadline
+        self,
+        problem: Problem,
+        wind_mw: Floats,
+        floor_mw: Floats,
+        error: float,
+        deadline: Deadline,
+        gap: float = 0,
     ) -> None:
+        self.gap = gap  # a part of it may go into margins, which spare rounds
         self.problem, self.wind_mw, self.floor_mw, self.error = problem, wind_mw, floor_mw, error
         self.deadline, self.hurried = deadline, False  # whether time cut a search for controls short
         self.learnt: dict[int, dict[bytes, Floats]] = {}  # row -> scenarios: shares, then the loads' signs
@@ -90,7 +97,7 @@ class ScenarioGeneration:
                 kept = self._curtailed(kept, last, wanted[(self.root[wanted] < 0) & last.feasible[wanted]])
                 break
             if turn >= TUNING.exact_rounds:
-                self._overshoot(rows, in_cells, found.breaches)
+                self._overshoot(rows, take(incumbent, rows), in_cells, found.breaches)
             rows = np.union1d(self._learn(rows, found.breaches), self._back_off(rows, in_cells, found.doubts))
             if len(rows):
                 incumbent = put(incumbent, rows, self._solved(take(incumbent, rows), rows, patience))
@@ -190,15 +197,21 @@ class ScenarioGeneration:
             sign = np.zeros((len(share), 2 * feeder.network.size * bool(feeder.demand_error)))
         return np.hstack([share, sign]) + 0.0  # no negative zero, so that equal means equal bytes
 
-    def _overshoot(self, rows: Ints, in_cells: CellControls, breaches: Cases) -> None:
+    def _overshoot(self, rows: Ints, points: Points, in_cells: CellControls, breaches: Cases) -> None:
         """With many stations, each corner that is mended has a neighbour that is broken a little less.
-        Tightening the limits by part of the breach too ends that."""
-        if len(breaches.cell) and self.wind_mw.shape[1] > TUNING.few_stations:
-            excess_pu = np.nan_to_num(run(self.problem, "factor", in_cells, breaches).excess_pu)
-            for cell in np.unique(breaches.cell).tolist():
-                self.margin[rows[cell]] += TUNING.overshoot * excess_pu[breaches.cell == cell].max(
-                    axis=0, initial=0
-                )
+        Tightening the limits by part of the breach too ends that, and sooner still if all limits of that kind
+        get what margin a small part of the gap pays for."""
+        if not len(breaches.cell) or self.wind_mw.shape[1] <= TUNING.few_stations:
+            return
+        excess_pu = np.nan_to_num(run(self.problem, "factor", in_cells, breaches).excess_pu)
+        kind, prices = limits_of(self.problem.feeder).kind, points.multipliers + points.scenario_multipliers
+        allowed = TUNING.margin_share * self.gap * self.problem.gap_scale(points.objective)
+        for cell in np.unique(breaches.cell).tolist():
+            breach = excess_pu[breaches.cell == cell].max(axis=0, initial=0)
+            margin, alike = self.margin[rows[cell]], kind == kind[breach.argmax()]
+            margin += TUNING.overshoot * breach
+            if (price := prices[cell, alike].sum()) > 0:
+                margin[alike] = np.maximum(margin[alike], allowed[cell] / price)
 
     def _back_off(self, rows: Ints, in_cells: CellControls, doubts: Suspects) -> Ints:
         """Tighten each limit that a proof could not settle, by the margin that the proof was short of."""

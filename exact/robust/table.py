@@ -45,7 +45,7 @@ def robust_table(
     feeder = problem.feeder
     wind_mw, floor_mw = row_winds(feeder, levels), cell_floors(feeder, levels)
     generation = ScenarioGeneration(
-        problem, wind_mw, floor_mw, feeder.demand_error, deadline.share(TUNING.factors_share)
+        problem, wind_mw, floor_mw, feeder.demand_error, deadline.share(TUNING.factors_share), settings.gap
     )
     lowest = select_rows(feeder, levels, floor_mw)
     unrestricted = settings.with_time(TUNING.unrestricted_share)

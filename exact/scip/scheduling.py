@@ -11,7 +11,7 @@ import numpy as np
 from relaxopf.exact.scip import cross_check
 from relaxopf.exact.scip.cross_check import ScipResult, ScipTask, Start, refutation
 from relaxopf.exact.scip.journal import Journal
-from relaxopf.exact.sharing import leaders, within_wind
+from relaxopf.exact.sharing import leaders
 from relaxopf.exact.solution import Solution, is_open
 from relaxopf.exact.tuning import TUNING
 from relaxopf.model.arrays import Floats, Ints, join, put, take
@@ -112,7 +112,8 @@ def _refutation(
     problem: Problem, gap: float, solution: Solution, row: int, claimed: float
 ) -> tuple[str, int]:
     """How the best point that this row's wind allows refutes the claim, if it does; and whose it is."""
-    allowed = within_wind(problem, solution.wind_mw, np.array([row]), solution.incumbent.control)[0]
+    wind_mw, source = solution.wind_mw[row], problem.sources(len(solution.wind_mw))
+    allowed = (source == source[row]) & (solution.incumbent.control[:, : len(wind_mw)] <= wind_mw).all(axis=1)
     value = np.where(allowed, solution.incumbent.value, -np.inf)
     return refutation(problem[row], gap, claimed, value.max()), int(value.argmax())
 

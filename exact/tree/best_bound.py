@@ -80,7 +80,7 @@ class _Search:
             self.tree.close_empty(leaf, scenario)
             return []
         leaf, x = self._bounded(leaf, box)
-        excess, before = leaf.bound - self.cutoff(), leaf.before - self.cutoff()
+        excess, before = (float(bound) - self.cutoff() for bound in (leaf.bound, leaf.before))
         stalled = leaf.before < np.inf and excess > TUNING.stalled * before and not leaf.shrank
         point = None if has_choice(self.feeder, leaf.region)[0] else x
         if leaf.bound > self.cutoff() and point is not None and (stalled or not leaf.below_split):
@@ -112,7 +112,13 @@ class _Search:
         if self.doubts.bit_count() == 1 or not self.incumbent.feasible[0]:
             start = leaf.region.lo.copy()
             start[0, : self.feeder.controls.powers] = x[self.tree.model.at.u] * self.feeder.network.base_mva
-            found = optimise(self.row.local(_ROW, self.tree.root.region), start, deadline=self.deadline)
+            local = self.row.local(_ROW, self.tree.root.region)
+            steps = (
+                TUNING.seeking_steps
+                if local.has_many_slopes and self.incumbent.feasible[0]
+                else TUNING.sqp_steps
+            )
+            found = optimise(local, start, steps, self.deadline)
             self.incumbent = better(self.incumbent, _ROW, found)[0]
 
     def _tightened(self, leaf: FlowLeaf, box: Interval, x: Floats) -> list[FlowLeaf]:

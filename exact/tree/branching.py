@@ -7,9 +7,12 @@ from functools import lru_cache
 import numpy as np
 
 from relaxopf.exact.tuning import TUNING
-from relaxopf.model.arrays import Bools, Floats, Ints
+from relaxopf.model.arrays import Bools, Floats, Ints, Matrix, fastest
+from relaxopf.model.branchflow import branch_flow, objective
 from relaxopf.model.lines import lines_of
-from relaxopf.model.problem import Feeder
+from relaxopf.model.problem import Feeder, Problem
+from relaxopf.proof.duality import dual_layout
+from relaxopf.proof.sweep import maps_of
 from relaxopf.proof.trees import Region
 
 
@@ -34,10 +37,45 @@ def integer_split(feeder: Feeder, region: Region, incumbent: Floats) -> tuple[In
     )
 
 
-def power_split(feeder: Feeder, region: Region) -> tuple[Ints, Floats]:
-    """The power whose range bends the power flow most, and the middle of that range."""
-    axis = ((region.hi - region.lo)[:, : feeder.controls.powers] * _influence(feeder)).argmax(axis=1)
+def power_split(feeder: Feeder, region: Region, curvature: Floats | None = None) -> tuple[Ints, Floats]:
+    """The power whose range costs the bound most, and the middle of that range.
+
+    Without a ``curvature``, it is the one whose range bends the power flow most.
+    """
+    width = (region.hi - region.lo)[:, : feeder.controls.powers]
+    cost = width * (_influence(feeder) if curvature is None else np.einsum("nij,nj->ni", curvature, width))
+    axis = cost.argmax(axis=1)
     return axis, ((region.lo + region.hi) / 2)[np.arange(len(axis)), axis]
+
+
+def slack(region: Region, curvature: Floats) -> Floats:
+    width = (region.hi - region.lo)[:, : curvature.shape[1]]
+    return np.einsum("ni,nij,nj->n", width, curvature, width)
+
+
+def secant_curvature(problem: Problem, duals: Floats) -> Floats:
+    """For each vector (one a column) a matrix ``M``: on ranges ``d`` of the powers, its bound loses about
+    ``d M d``. That is due to the secants on the lines where the relaxation is not tight."""
+    feeder, model = problem.feeder, branch_flow(problem.feeder)
+    by_ell, paths = _paths(feeder)
+    earned = np.atleast_2d(objective(model, problem)).T[model.at.ell]
+    pay = np.maximum(duals[0] * earned - by_ell @ duals[dual_layout(model).y], 0)
+    curvature = (pay.T @ paths).reshape(-1, feeder.controls.powers, feeder.controls.powers)
+    usual = np.diag(_influence(feeder) ** 2)
+    size = np.trace(curvature, axis1=1, axis2=2) / np.trace(usual)
+    return curvature + np.where(size > 0, TUNING.blind_share * size, 1)[:, None, None] * usual
+
+
+@lru_cache(maxsize=8)
+def _paths(feeder: Feeder) -> tuple[Matrix, Floats]:
+    """How each line's ``ell`` enters the equations; and for each line, the pairs of powers that move one of
+    its flows. On a meshed feeder, where every power moves every flow, there are none."""
+    model, controls = branch_flow(feeder), feeder.controls
+    below = np.zeros((len(model.lines.up), controls.powers))
+    if model.radial:
+        below = maps_of(feeder).below[:, controls.bus].toarray()
+    pairs = below[:, :, None] * below[:, None, :] * (controls.unit[:, None] == controls.unit)
+    return fastest(model.equations[:, model.at.ell].T), pairs.reshape(len(below), -1)
 
 
 @lru_cache(maxsize=8)

@@ -9,13 +9,14 @@ import numpy as np
 
 from relaxopf.exact.local.points import Points, points_at
 from relaxopf.exact.local.problem import LocalProblem
-from relaxopf.exact.solution import RowsToProve, padded
+from relaxopf.exact.solution import RowsToProve
 from relaxopf.exact.tree.adjoint import dual_vectors
+from relaxopf.exact.tuning import TUNING
 from relaxopf.model.arrays import Floats, Ints, take
 from relaxopf.model.branchflow import branch_flow
 from relaxopf.model.operation import operate
 from relaxopf.proof.bounds import empty_in, scenario_cut, wind_factors
-from relaxopf.proof.certificate import Evidence, Scenarios, Trees, no_scenarios
+from relaxopf.proof.certificate import Evidence, Scenarios, Trees, no_scenarios, padded
 from relaxopf.proof.duality import Cut, dual_layout
 from relaxopf.proof.trees import EMPTY, LEAF, Nodes, Region
 
@@ -33,14 +34,21 @@ def closing_scenario(
     # At the incumbent's positions, a scenario is unlikely to rule out a box unless one holds that point back.
     restricted, control = (~incumbent.feasible | incumbent.held_back)[row], incumbent.control[row]
     elsewhere = ((region.lo != control) | (region.hi != control)) & rows.problem.feeder.controls.integer
-    worth, count = restricted | elsewhere.any(axis=1), scenarios.share.shape[1]
-    for number in range(1, count):
-        share, load = scenarios.share[row, number], scenarios.load[row, number]
-        if len(rest := np.flatnonzero(worth & (found == 0) & ((share < 1).any(axis=1) | load.any(axis=1)))):
-            factors = wind_factors(scenarios.shrink[row[rest]], share[rest])
-            few = quick and not restricted[rest].any()  # beside the optimum, only a tight box decides
-            gone = rest[empty_in(rows.problem[row[rest]], take(region, rest), factors, load[rest], quick=few)]
-            found[gone] = row[gone] * count + number
+    holds = ((region.lo <= control) & (control <= region.hi)).all(axis=1) & incumbent.feasible[row]
+    worth, count = (restricted | elsewhere.any(axis=1)) & ~holds, scenarios.share.shape[1]
+    differs = np.asarray((scenarios.share < 1).any(axis=2) | scenarios.load.any(axis=2))[row] & worth[:, None]
+    together = max(TUNING.scenario_boxes // max(len(row), 1), 1)  # of many regions, few are left for the last
+    for first in range(1, count, together):
+        at, number = np.nonzero(differs[:, first : first + together] & (found == 0)[:, None])
+        if len(at):
+            place = row[at], first + number
+            factors = wind_factors(scenarios.shrink[row[at]], scenarios.share[place])
+            few = quick and not restricted[at].any()  # beside the optimum, only a tight box decides
+            gone = empty_in(
+                rows.problem[row[at]], take(region, at), factors, scenarios.load[place], quick=few
+            )
+            at, earliest = np.unique(at[gone], return_index=True)
+            found[at] = row[at] * count + place[1][gone][earliest]
     return found
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from relaxopf.exact.local.points import Points, better
 from relaxopf.exact.local.problem import at_wind
+from relaxopf.exact.local.sqp import optimise
 from relaxopf.exact.local.taps import local_optima
 from relaxopf.exact.sharing import leaders, shared_points
 from relaxopf.exact.solution import (
@@ -60,9 +61,15 @@ def search(
         leader = rows[leaders(problem[rows], wind_mw[rows], solution.incumbent.value[rows], 1e-9)]
         solution = add_trees(problem, solution, rows, leader, settings.gap, deadline.share(len(rows) / count))
         still_open = is_open(problem, solution, settings.gap)
-        rows = rows[still_open[rows] & ~still_open[leader]]
+        again = still_open[rows] & ~still_open[leader]
+        rows, leader = rows[again], leader[again]
         if deadline.passed:
             return out_of_time(solution, rows)
+        if len(rows):  # their own optima are likely to be near their leader's new one
+            found = optimise(
+                at_wind(problem[rows], wind_mw[rows]), solution.incumbent.control[leader], deadline=deadline
+            )
+            solution = replace(solution, incumbent=better(solution.incumbent, rows, found)[0])
     return solution
 
 
@@ -115,7 +122,7 @@ def add_trees(
         )
         trial, bounds = attempt(asked, budget, a_row_s * (1 if is_last else TUNING.attempt_share), deadline)
         done = chosen[: len(bounds)]
-        follows = (tree[:, None] == done).any(axis=1)
+        follows = np.isin(tree, done)
         solution = replace(solution, incumbent=put(solution.incumbent, roots[done], trial.incumbent))
         solution = adopt(
             solution, trial.evidence, bounds, rows[follows], np.searchsorted(done, tree[follows])

@@ -6,20 +6,25 @@ optima inside the node, so the search also finds any point that beats the row's 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from relaxopf.exact.local.points import Points, better
-from relaxopf.exact.local.sqp import optimise_in_scenarios
+from relaxopf.exact.local.sqp import optimise, optimise_in_scenarios
 from relaxopf.exact.local.taps import priced_out
 from relaxopf.exact.solution import RowsToProve, Trial
 from relaxopf.exact.tree.adjoint import dual_vectors
-from relaxopf.exact.tree.branching import divisible, has_choice, integer_split, power_split
+from relaxopf.exact.tree.branching import (
+    divisible,
+    has_choice,
+    secant_curvature,
+)
+from relaxopf.exact.tree.open_nodes import OpenNodes, branch, nearest, split, zoom
 from relaxopf.exact.tree.scenarios import closing_scenario, evidence_of, scenario_cuts, scenario_vectors
 from relaxopf.exact.tuning import TUNING
-from relaxopf.model.arrays import Bools, Floats, Ints, join, take
+from relaxopf.model.arrays import Bools, Floats, Ints, join, labels, take
 from relaxopf.model.branchflow import branch_flow
 from relaxopf.model.deadline import Deadline
 from relaxopf.model.problem import Feeder
@@ -32,37 +37,23 @@ from relaxopf.search.forest import DualStore, Forest
 from relaxopf.search.log import PhaseLog
 
 
-@dataclass(frozen=True, eq=False)
-class _Nodes:
-    """Open nodes, one line each."""
-
-    row: Ints
-    node: Ints
-    dual: Ints  # the best vector so far, at first the parent's,
-    bound: Floats  # and what that gave
-    start: Floats  # of the next local search
-    lo: Floats
-    hi: Floats
-
-    @property
-    def region(self) -> Region:
-        return Region(self.lo, self.hi)
-
-
 def branch_and_bound(rows: RowsToProve, max_nodes: int, deadline: Deadline) -> Trial:
     """Prove each incumbent optimal within the gap, or find and prove a better point.
 
     A tree stops growing once ``max_nodes`` of its boxes have been swept, unless it is about to close.
     """
     search, feeder, count = _Search(rows, deadline), rows.problem.feeder, len(rows.wind_mw)
-    gap, log, size = TUNING.gap_share * rows.gap, PhaseLog("branch-and-bound"), batch_size(feeder)
+    gap, log = TUNING.gap_share * rows.gap, PhaseLog("branch-and-bound")
+    size = TUNING.round_batches * batch_size(feeder)
     left = search.open_at_the_root()
     left = take(left, search.is_open(left, gap))
     waiting, given_up = search.zoom(left) if max_nodes and len(left.node) else left, []
     swept, patient = np.zeros(count, int), rows.scenarios is None or max_nodes >= TUNING.max_nodes
     while len(waiting.node) and not deadline.passed:
-        batch, waiting = take(waiting, slice(size)), take(waiting, slice(size, None))
-        search.quick = swept[batch.row].max() < TUNING.quick_nodes
+        small = swept[waiting.row] < TUNING.quick_nodes
+        search.quick = bool(small.any())
+        now = small & (small.cumsum() <= size) if search.quick else np.arange(len(small)) < size
+        batch, waiting = take(waiting, np.flatnonzero(now)), take(waiting, np.flatnonzero(~now))
         left = search.bound(batch, gap, at_root=False)[0]
         swept += np.bincount(batch.row, minlength=count)
         few_open = (
@@ -92,45 +83,54 @@ class _Search:
         self.block = dual_layout(branch_flow(self.feeder)).loops.stop
         self.duals, self.row_of_dual = DualStore(self._incumbent_vectors(each)), each
         self.incumbent_dual = each.copy()
+        self.sweeps_roots = rows.scenarios is not None or not branch_flow(self.feeder).radial
         self.quick = True  # few sweeps, which leave a width that does not shrink with the box
 
-    def open_at_the_root(self) -> _Nodes:
+    def open_at_the_root(self) -> OpenNodes:
         """Where the relaxation is tight, unswept boxes close a row once its tap is split off."""
-        fresh, settled = self._roots(), list[_Nodes]()
+        fresh, settled, gap = self._roots(), list[OpenNodes](), TUNING.root_gap_share * self.rows.gap
         while True:
-            left, improved = self.bound(fresh, TUNING.root_gap_share * self.rows.gap, at_root=True)
-            again = (left.row[:, None] == improved).any(axis=1) & has_choice(self.feeder, left.region)
+            left, improved = self.bound(fresh, gap, at_root=True)
+            again = np.isin(left.row, improved) & has_choice(self.feeder, left.region)
             if not again.any() or self.deadline.passed:
-                return join([*settled, left])
+                left = join([*settled, left])
+                return left if self.sweeps_roots else replace(left, shrink=left.shrink * TUNING.unswept_slack)
             settled.append(take(left, ~again))
-            fresh = self._branch(take(left, again))
+            fresh = branch(self.feeder, self.forest, take(left, again), self.incumbent.control)
 
-    def _roots(self) -> _Nodes:
+    def _roots(self) -> OpenNodes:
         """The incumbent's dual vector bounds the taps on one side of it: split the others off."""
         each, tap = np.arange(len(self.rows.wind_mw)), self.feeder.controls.tap
         lo, hi = self.problem.box(self.rows.wind_mw)
-        roots = _Nodes(each, each, each, np.full(len(each), np.inf), self.incumbent.control, lo, hi)
+        unbounded = np.full(len(each), np.inf), np.zeros(len(each))
+        roots = OpenNodes(each, each, each, *unbounded, self.incumbent.control, lo, hi)
         rises = _by_tap(self.feeder) @ self.duals[each][dual_layout(branch_flow(self.feeder)).y] < 0
         last = self.incumbent.control[:, tap] - ~rises
         inner = (last >= lo[:, tap]) & (last < hi[:, tap])
         return join(
-            [take(roots, ~inner), self._split(take(roots, inner), np.full(inner.sum(), tap), last[inner])]
+            [
+                take(roots, ~inner),
+                split(self.forest, take(roots, inner), np.full(inner.sum(), tap), last[inner]),
+            ]
         )
 
-    def is_open(self, nodes: _Nodes, gap: float) -> Bools:
+    def is_open(self, nodes: OpenNodes, gap: float) -> Bools:
         return nodes.bound > self.problem.cutoff(self.incumbent.value, gap)[nodes.row]
 
-    def bound(self, nodes: _Nodes, gap: float, *, at_root: bool) -> tuple[_Nodes, Ints]:
+    def bound(self, nodes: OpenNodes, gap: float, *, at_root: bool) -> tuple[OpenNodes, Ints]:
         """Close what can be closed. Returns the rest, and the rows whose incumbent improved.
 
         Each step tries dearer vectors on the nodes that are still open.
         """
         nodes, box = self._boxes(nodes, at_root)
+        for price in TUNING.shared_prices if at_root else ():
+            nodes, box = self._beyond_shared_probes(nodes, box, gap, price)
         if not len(nodes.node):
             return nodes, nodes.row
         inherited, each = nodes.dual, np.arange(len(nodes.node))
-        nodes = replace(nodes, dual=self.incumbent_dual[nodes.row], bound=np.full(len(each), np.inf))
-        nodes = by_incumbent = self._offered(nodes, box, each, nodes.dual)
+        unbounded = {"bound": np.full(len(each), np.inf), "shrink": np.zeros(len(each))}
+        nodes = replace(nodes, dual=self.incumbent_dual[nodes.row], **unbounded)
+        nodes = by_incumbent = self._offered(nodes, box, each, nodes.dual, self.incumbent.value[nodes.row])
         at = np.flatnonzero(self.is_open(nodes, gap) & (inherited != nodes.dual))
         nodes = self._offered(nodes, box, at, inherited[at])
         if at_root:
@@ -140,11 +140,11 @@ class _Search:
         self.forest.close(nodes.node, LEAF, nodes.dual)
         return take(nodes, self.is_open(nodes, gap)), improved
 
-    def _boxes(self, nodes: _Nodes, at_root: bool) -> tuple[_Nodes, Interval]:
+    def _boxes(self, nodes: OpenNodes, at_root: bool) -> tuple[OpenNodes, Interval]:
         """The nodes that are not empty, with their boxes."""
         problem, scenarios = self.problem[nodes.row], self.rows.scenarios
-        if at_root and scenarios is None and branch_flow(self.feeder).radial:
-            return nodes, first_box(problem, nodes.region)  # only loops and scenarios need sweeps there
+        if at_root and not self.sweeps_roots:
+            return nodes, first_box(problem, nodes.region)
         box, empty = swept_box(problem, nodes.region, quick=self.quick)
         scenario = np.zeros(len(empty), int)
         if scenarios is not None:
@@ -156,8 +156,13 @@ class _Search:
         self.forest.close(nodes.node[empty], EMPTY, scenario[empty])
         return take(nodes, ~empty), _columns(box, np.flatnonzero(~empty))
 
-    def _offered(self, nodes: _Nodes, box: Interval, at: Ints, dual: Ints) -> _Nodes:
-        """The nodes, where each of ``at`` has taken its vector ``dual`` if that lowers its bound."""
+    def _offered(
+        self, nodes: OpenNodes, box: Interval, at: Ints, dual: Ints, tight: Floats | float = np.nan
+    ) -> OpenNodes:
+        """The nodes, where each of ``at`` has taken its vector ``dual`` if that lowers its bound.
+
+        ``tight`` is the bound that each vector would give without any slack, where that is known.
+        """
         if not len(at):
             return nodes
         row, vectors, cuts = nodes.row[at], self.duals[dual], []
@@ -166,31 +171,53 @@ class _Search:
             cuts = scenario_cuts(self.rows, row, take(nodes.region, at), blocks, quick=self.quick)
         value = upper_bound(self.problem[row], _columns(box, at), vectors[: self.block], cuts)
         lower = value < nodes.bound[at]
-        nodes = replace(nodes, dual=nodes.dual.copy(), bound=nodes.bound.copy())
+        nodes = replace(nodes, dual=nodes.dual.copy(), bound=nodes.bound.copy(), shrink=nodes.shrink.copy())
+        with np.errstate(all="ignore"):
+            room = self.problem.cutoff(self.incumbent.value, TUNING.gap_share * self.rows.gap)[row] - tight
+            nodes.shrink[at] = np.fmax(nodes.shrink[at], room / (value - tight))
         nodes.bound[at[lower]], nodes.dual[at[lower]] = value[lower], dual[lower]
         return nodes
 
-    def _nearest(self, nodes: _Nodes, control: Floats) -> Floats:
-        """The powers of ``control``, at each node's integer positions that are nearest to the incumbent's."""
-        positions = np.clip(self.incumbent.control[nodes.row], nodes.lo, nodes.hi)
-        return np.where(self.feeder.controls.integer, positions, control)
+    def _nearest(self, nodes: OpenNodes, control: Floats) -> Floats:
+        return nearest(self.feeder, nodes, control, self.incumbent.control)
 
-    def _by_probes(self, nodes: _Nodes, box: Interval, gap: float) -> _Nodes:
-        """Try the incumbent's powers at a node's nearest positions."""
+    def _beyond_shared_probes(
+        self, nodes: OpenNodes, box: Interval, gap: float, price: float
+    ) -> tuple[OpenNodes, Interval]:
+        """The nodes that stay open when those of one problem and position try the probe of one of them."""
+        probe, probed = self._probes(nodes)
+        if len(at := np.flatnonzero(probed)) < TUNING.worth_sharing:
+            return nodes, box
+        row, source = nodes.row[at], self.problem.sources(len(self.rows.wind_mw))
+        group = labels(source[row], *probe[at, self.feeder.controls.powers :].T)
+        count = np.bincount(group)
+        middle = np.argsort(group, kind="stable")[count.cumsum() - count + count // 2]
+        dual = self._probe_vectors(row[middle], probe[at[middle]], price)[group]
+        value = upper_bound(self.problem[row], _columns(box, at), self.duals[dual][: self.block])
+        closed = value <= self.problem.cutoff(self.incumbent.value, gap)[row]
+        self.forest.close(nodes.node[at[closed]], LEAF, dual[closed])
+        left = np.delete(np.arange(len(nodes.node)), at[closed])
+        return take(nodes, left), _columns(box, left)
+
+    def _probes(self, nodes: OpenNodes) -> tuple[Floats, Bools]:
+        """The incumbent's powers at each node's nearest positions; and where that is another control."""
         control = self.incumbent.control[nodes.row]
         probe = self._nearest(nodes, control)
-        at = np.flatnonzero(
-            self.is_open(nodes, gap) & self.incumbent.feasible[nodes.row] & (probe != control).any(axis=1)
-        )
-        if not len(at):
+        return probe, self.incumbent.feasible[nodes.row] & (probe != control).any(axis=1)
+
+    def _probe_vectors(self, row: Ints, probe: Floats, price: float) -> Ints:
+        points = priced_out(self.problem[row], take(self.incumbent, row), probe, price)
+        return self._stored(self._vectors(row, points, np.ones(len(row))), row)
+
+    def _by_probes(self, nodes: OpenNodes, box: Interval, gap: float) -> OpenNodes:
+        probe, probed = self._probes(nodes)
+        if not len(at := np.flatnonzero(self.is_open(nodes, gap) & probed)):
             return nodes
-        row = nodes.row[at]
-        points = priced_out(self.problem[row], take(self.incumbent, row), probe[at])
-        return self._offered(nodes, box, at, self._stored(self._vectors(row, points, np.ones(len(at))), row))
+        return self._offered(nodes, box, at, self._probe_vectors(nodes.row[at], probe[at], TUNING.own_price))
 
     def _by_local_optima(
-        self, nodes: _Nodes, box: Interval, gap: float, by_incumbent: Floats, steps: int
-    ) -> tuple[_Nodes, Ints]:
+        self, nodes: OpenNodes, box: Interval, gap: float, by_incumbent: Floats, steps: int
+    ) -> tuple[OpenNodes, Ints]:
         """Search each open node that does not hold the incumbent, and try the vector of what is found."""
         control = self.incumbent.control[nodes.row]
         holds = np.all((nodes.lo <= control) & (control <= nodes.hi), axis=1)
@@ -200,7 +227,7 @@ class _Search:
             return replace(nodes, start=start), row
         part, before, known = take(nodes, at), take(self.incumbent, row), self.duals[self.incumbent_dual[row]]
         found, blocks = self._optima(row, part.region, self._nearest(part, part.start), steps)
-        start[at], improved = found.control, self._improve(row, found)
+        start[at], improved = found.control, self._improve(row, found, polish=steps == TUNING.quick_steps)
         fresh = self._vectors(row, found, self.incumbent.feasible[row] * 1.0, blocks)
 
         # Large multipliers make the cuts loose. Mixing in the incumbent's vector keeps them as small as
@@ -212,13 +239,26 @@ class _Search:
             )
         mixed = known + share * (fresh - known)
         mixed[0], nodes = fresh[0], replace(nodes, start=start)
-        for vectors in (mixed, fresh):
+        for vectors, tight in ((mixed, before.objective - share * under), (fresh, found.lagrangian)):
             need = self.is_open(nodes, gap)[at]
-            nodes = self._offered(nodes, box, at[need], self._stored(vectors[:, need], row[need]))
+            nodes = self._offered(
+                nodes, box, at[need], self._stored(vectors[:, need], row[need]), tight[need]
+            )
         return nodes, improved
 
-    def _improve(self, row: Ints, found: Points) -> Ints:
-        """Take the points that beat their row's incumbent. Returns the rows that have a new feasible one."""
+    def _improve(self, row: Ints, found: Points, *, polish: bool) -> Ints:
+        """Take the points that beat their row's incumbent. Returns the rows that have a new feasible one.
+
+        With ``polish``, each row's most promising point is first led to a local optimum of its whole box.
+        """
+        cutoff = self.problem.cutoff(self.incumbent.value, TUNING.root_gap_share * self.rows.gap)[row]
+        surely = found.lagrangian - np.abs(found.objective - found.lagrangian)  # its prices are rough too
+        if polish and len(at := np.flatnonzero((found.worst_pu < TUNING.rough_pu) & (surely > cutoff))):
+            at = at[np.argsort(-found.lagrangian[at], kind="stable")]
+            rows, first = np.unique(row[at], return_index=True)
+            whole = Region(*self.problem[rows].box(self.rows.wind_mw[rows]))
+            local, start = self.rows.local(rows, whole), found.control[at[first]]
+            row, found = np.r_[row, rows], join([found, optimise(local, start, deadline=self.deadline)])
         self.incumbent, changed = better(self.incumbent, row, found)
         if len(improved := changed[self.incumbent.feasible[changed]]):
             self.incumbent_dual[improved] = self._stored(self._incumbent_vectors(improved), improved)
@@ -251,50 +291,17 @@ class _Search:
         self.row_of_dual = np.append(self.row_of_dual, row)
         return self.duals.add(vectors)
 
-    def zoom(self, nodes: _Nodes) -> _Nodes:
-        """Split each node, and go on with the part that holds its local optimum, which is the hard one."""
-        parts = []
-        for _ in range(int(np.clip(TUNING.round_nodes // max(len(nodes.node), 1), 1, TUNING.zoom_splits))):
-            wide = divisible(self.feeder, nodes.region)
-            if not wide.any():
-                break
-            if not wide.all():
-                parts.append(take(nodes, ~wide))
-                nodes = take(nodes, wide)
-            optimum, children = np.minimum(self._nearest(nodes, nodes.start), nodes.hi), self._branch(nodes)
-            in_lower = (optimum <= children.hi[: len(optimum)]).all(axis=1)
-            parts.append(take(children, np.concatenate([~in_lower, in_lower])))
-            nodes = take(children, np.concatenate([in_lower, ~in_lower]))
-        return join([*parts, nodes])
+    def zoom(self, nodes: OpenNodes) -> OpenNodes:
+        curvature = secant_curvature(self.problem[nodes.row], self.duals[nodes.dual])
+        return zoom(self.feeder, self.forest, nodes, self.incumbent.control, curvature)
 
-    def _branch(self, nodes: _Nodes) -> _Nodes:
-        """The integer axes first. Near an end of a power's range, the local optimum gets less than half."""
-        axis, value = power_split(self.feeder, nodes.region)
-        lo, hi, start = (array[np.arange(len(axis)), axis] for array in (nodes.lo, nodes.hi, nodes.start))
-        start, part = np.clip(start, lo, hi), (hi - lo) * TUNING.least_part
-        value = np.clip(
-            value, np.minimum(start - part, hi - 2 * part), np.maximum(start + part, lo + 2 * part)
-        )
-        if (choice := has_choice(self.feeder, nodes.region)).any():
-            on_integer, position = integer_split(self.feeder, nodes.region, self.incumbent.control[nodes.row])
-            axis, value = np.where(choice, on_integer, axis), np.where(choice, position, value)
-        return self._split(nodes, axis, value)
-
-    def _split(self, nodes: _Nodes, axis: Ints, value: Floats) -> _Nodes:
-        child, region = self.forest.branch(nodes.node, nodes.region, axis, value)
-        row, dual, bound, start = (
-            np.concatenate([array, array]) for array in (nodes.row, nodes.dual, nodes.bound, nodes.start)
-        )
-        self.forest.close(child, LEAF, dual)
-        return _Nodes(row, child, dual, bound, start, region.lo, region.hi)
-
-    def tell(self, log: PhaseLog, left: _Nodes, swept: int) -> None:
+    def tell(self, log: PhaseLog, left: OpenNodes, swept: int) -> None:
         if log.wanted:  # a closed node's bound is at most the cutoff
             bound = self.problem.cutoff(self.incumbent.value, TUNING.gap_share * self.rows.gap)
             np.maximum.at(bound, left.row, left.bound)
             log.rows(self.problem, self.rows.wind_mw, len(bound) + swept, self.incumbent.value, bound)
 
-    def finish(self, left: _Nodes, timed_out: Bools) -> Trial:
+    def finish(self, left: OpenNodes, timed_out: Bools) -> Trial:
         cited = self.forest.cited_vectors()
         vectors = self.duals[cited].T.reshape(len(cited), len(self.duals[[0]]) // self.block, self.block)
         evidence = evidence_of(self.rows, self.forest.nodes, vectors, self.row_of_dual[cited])

@@ -72,7 +72,7 @@ def build_table(
     folder = _claim(out, "table", study, settings)
     work = Work(workers, scheduler, progress, folder and folder / JOURNAL)
     built = table.build_table(study.problem, study.forecast, settings, work)
-    return keep_table(with_fixed_taps(built, work), folder)
+    return keep_table(with_fixed_taps([built], work)[0], folder)
 
 
 def read_table(folder: PathName) -> TableResult:

@@ -70,7 +70,7 @@ def horizons_finding(horizons: pd.DataFrame, samples: int, safe: bool) -> Findin
     counts = {status: horizons[f"rows_{status}"].sum() for status in Status}
     statuses = ", ".join(f"{count:,} {status}" for status, count in counts.items() if count)
     text += (
-        f"{counted(rows, 'row')}: {statuses}; {checked:,} with a certificate. The slowest table took "
+        f"{counted(rows, 'row')}: {statuses}; {checked:,} with a certificate. No table took over "
         f"{horizons['build_s'].max():.2f} s against a deadline of {horizons['deadline_s'].iloc[0]:g} s"
     )
     text += f"; {counted(late, 'table')} came late." if late else "."

@@ -62,4 +62,4 @@ def _solve(task: tuple[Problem, Floats, int | None, Settings]) -> Table:
     if tap is None or not (chosen := chosen_taps(solved)) or chosen == [tap]:
         return solved
     share = replace(settings, time_limit_s=settings.time_limit_s / (abs(chosen[0] - tap) + 1))
-    return with_fixed_taps(replace(solved, settings=share), reached=[tap])
+    return with_fixed_taps([replace(solved, settings=share)], reached=[[tap]])[0]

@@ -135,6 +135,5 @@ def _build(task: tuple[Problem, Forecast, Settings, int]) -> Table:
 
     mute_warnings()
     problem, forecast, settings, workers = task
-    return with_fixed_taps(
-        build_table(problem, forecast, settings, Work(workers), judge_cells=False), Work(workers)
-    )
+    table = build_table(problem, forecast, settings, Work(workers), judge_cells=False)
+    return with_fixed_taps([table], Work(workers))[0]

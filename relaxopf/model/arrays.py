@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, TypeAlias, TypeVar
 
@@ -20,16 +20,45 @@ Matrix: TypeAlias = Any  # a numpy or scipy.sparse matrix, used through ``@``
 Record = TypeVar("Record", bound=Any)
 
 _DENSE_ENTRIES = 40_000
+_PAIRS = 500_000  # of lines, that are compared at a time
 
 
 def texts(values: Sequence[object]) -> Texts:
     """An array of strings of any length."""
-    return np.array([str(value) for value in values], dtype=object)
+    return np.array(list(map(str, values)), dtype=object)
 
 
 def slices(sizes: Sequence[int], start: int = 0) -> list[slice]:
     """The places of blocks of these sizes, laid end to end."""
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=start))]
+
+
+def runs(sizes: Sequence[int], most: int) -> list[slice]:
+    """Neighbours whose sizes add up to ``most`` or less. A larger one stands alone."""
+    starts, total = list[int](), 0
+    for at, size in enumerate(sizes):
+        if not starts or (total := total + size) > most:
+            starts.append(at)
+            total = size
+    return [slice(*ends) for ends in pairwise([*starts, len(sizes)])]
+
+
+def labels(*columns: Ints) -> Ints:
+    """For each line a number from 0, which the lines share that agree in these columns of whole numbers."""
+    label = np.zeros(len(columns[0]), int)
+    for column in columns:
+        label = np.unique(label * (column.max() + 1) + column, return_inverse=True)[1]
+    return label
+
+
+def peers(label: Ints) -> Iterator[tuple[Ints, Ints]]:
+    """Some lines at a time, and for each all lines with its label, in order. The last fills a short list."""
+    order = np.argsort(label, kind="stable")
+    first, end = (np.searchsorted(label[order], label, side) for side in ("left", "right"))
+    step = np.arange((end - first).max(initial=1))
+    for start in range(0, len(label), size := max(_PAIRS // len(step), 1)):
+        lines = np.arange(start, min(start + size, len(label)))
+        yield lines, order[np.minimum(first[lines, None] + step, end[lines, None] - 1)]
 
 
 def take(record: Record, index: Any) -> Record:

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from relaxopf.model.arrays import Complexes, Floats, Ints
+from relaxopf.model.arrays import Complexes, Floats, Ints, join
 from relaxopf.model.branchflow import branch_flow
 from relaxopf.model.problem import Feeder
 from relaxopf.proof.archive import archive_bytes, read_archive
 from relaxopf.proof.duality import dual_layout
 from relaxopf.proof.packing import MAX_TERMS, Packed, packed, unpacked
-from relaxopf.proof.trees import EMPTY, MAX_DEPTH, Nodes, too_deep
+from relaxopf.proof.trees import EMPTY, MAX_DEPTH, Nodes, append_nodes, no_nodes, too_deep
 
 MAX_CUTS = 32
 """The scenarios' vectors that count for one leaf."""
@@ -74,6 +75,29 @@ class Certificate(Evidence):
     row_tree: Ints  # -1 for a row without a proof
     row_voltage_pu: Complexes | None  # only in version 1: the state at each row's control
     cell_root: Ints  # rows x (factor, cap): the node that proves the cell safe, or -1
+
+
+def join_evidence(parts: Sequence[Evidence]) -> Evidence:
+    """Their trees in turn."""
+    parts = [part for part in parts if len(part.trees.root)] or parts[:1]
+    trees, numbers, nodes, duals, scenarios = [], [], no_nodes(), 0, 0
+    for part in parts:
+        trees.append(replace(part.trees, root=part.trees.root + len(nodes.axis)))
+        nodes = append_nodes(nodes, part.nodes, duals, scenarios)
+        numbers.append(np.where(part.dual_scenario > 0, part.dual_scenario + scenarios, 0))
+        duals, scenarios = duals + len(part.duals), scenarios + len(part.scenarios.share)
+    length = max(part.duals.shape[1] for part in parts)
+    vectors = (
+        np.concatenate([padded(part.duals, length) for part in parts]) if len(parts) > 1 else parts[0].duals
+    )
+    return Evidence(
+        join(trees), nodes, vectors, join([part.scenarios for part in parts]), np.concatenate(numbers)
+    )
+
+
+def padded(duals: Floats, length: int) -> Floats:
+    """Dual vectors (one a line) with zeros up to this length."""
+    return np.pad(duals, ((0, 0), (0, length - duals.shape[1]))) if duals.shape[1] < length else duals
 
 
 def certificate_bytes(certificate: Certificate) -> bytes:

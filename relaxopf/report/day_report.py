@@ -57,7 +57,7 @@ def describe(folder: Path, manifest: dict[str, Any]) -> Report:
         Section("Voltages", [_feeder(day, feeder, traces)]),
     ]
     if needs_table(day.policies):
-        caption = "The time taken to build each table, on one core."
+        caption = "The time taken to build each table on one core, together with those that share its batch."
         sections.append(Section("Tables", [Chart("build-time", caption, build_figure(traces, day.horizons))]))
     settings = manifest["extra"]["settings"]
     kind = f"Day{', safe tables' * settings['safe']}, method {settings['method']}"

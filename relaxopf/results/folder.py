@@ -101,6 +101,12 @@ def own_files(folder: Path, starts: str | tuple[str, ...] = "") -> list[str]:
         return [name for name in names if _is_ours(folder, name, ledger)]
 
 
+def lists(folder: Path, files: Mapping[str, bytes]) -> bool:
+    """Whether the ledger has each of these files, with this content."""
+    with writing(folder):
+        return {(name, _content_hash(name, data)) for name, data in files.items()} <= _read_ledger(folder)
+
+
 def exported_files(folder: Path) -> list[str]:
     return own_files(folder, ("figures/", "tables/"))
 
@@ -170,17 +176,23 @@ def _is_ours(folder: Path, name: str, ledger: Ledger) -> bool:
 
 
 def _hash(name: str, path: Path) -> str:
-    """It leaves out wall-clock times, so that equal results have equal ledgers."""
-    if name == JOURNAL:
-        return hashlib.sha256(path.read_bytes().lstrip().partition(b"\n")[0]).hexdigest()
-    if name in _TIMED:
-        with suppress(csv.Error, IndexError):
-            lines = list(csv.reader(io.StringIO(path.read_bytes().decode("latin-1"), newline="")))
-            timed = {place for place, column in enumerate(lines[0]) if column in _TIMED[name]}
-            kept = [[cell for place, cell in enumerate(line) if place not in timed] for line in lines]
-            return hashlib.sha256(ascii(kept).encode()).hexdigest()
+    if name == JOURNAL or name in _TIMED:
+        return _content_hash(name, path.read_bytes())
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _content_hash(name: str, data: bytes) -> str:
+    """It leaves out wall-clock times, so that equal results have equal ledgers."""
+    if name == JOURNAL:
+        data = data.lstrip().partition(b"\n")[0]
+    if name in _TIMED:
+        with suppress(csv.Error, IndexError):
+            lines = list(csv.reader(io.StringIO(data.decode("latin-1"), newline="")))
+            timed = {place for place, column in enumerate(lines[0]) if column in _TIMED[name]}
+            kept = [[cell for place, cell in enumerate(line) if place not in timed] for line in lines]
+            data = ascii(kept).encode()
+    return hashlib.sha256(data).hexdigest()
 
 
 def _draft(path: Path, name: str, content: Content) -> str:
@@ -188,11 +200,9 @@ def _draft(path: Path, name: str, content: Content) -> str:
     if isinstance(content, bytes | str):
         data = content.encode() if isinstance(content, str) else content
         path.write_bytes(data)
-        if name != JOURNAL and name not in _TIMED:
-            return hashlib.sha256(data).hexdigest()
-    else:
-        with path.open("wb") as file:
-            file.writelines(content)
+        return _content_hash(name, data)
+    with path.open("wb") as file:
+        file.writelines(content)
     return _hash(name, path)
 
 

@@ -13,8 +13,8 @@ from commands import command_line, run
 from days import contents, paper_day
 
 import relaxopf
-from relaxopf.exact.batch import HorizonSolver
 from relaxopf.results.folder import write_files
+from relaxopf.validation.day import horizon
 
 
 def day(study, out, *options):
@@ -61,22 +61,22 @@ def test_the_audit_of_a_series_follows_the_seed_and_ends_the_old_report(tmp_path
 
 
 @pytest.mark.parametrize(
-    ("function", "column", "value", "words"),
+    ("tabled", "column", "value", "words"),
     [
-        ("rows", "status", "unknown", "12 sample(s) of the policies forecast and perfect"),
-        ("tables", "contradiction", True, "49 row(s) note a contradiction"),
+        (False, "status", "unknown", "12 sample(s) of the policies forecast and perfect"),
+        (True, "contradiction", True, "49 row(s) note a contradiction"),
     ],
 )
-def test_a_solve_that_went_wrong_fails_the_day(function, column, value, words, tmp_path, monkeypatch):
-    solve = getattr(HorizonSolver, function)
+def test_a_solve_that_went_wrong_fails_the_day(tabled, column, value, words, tmp_path, monkeypatch):
+    solve = horizon.solve_all
 
     def spoilt(*arguments, **options):
         tables = solve(*arguments, **options)
-        for table in tables:
+        for table in filter(lambda table: bool(table.forecast) == tabled, tables):
             getattr(table.rows, column)[:] = value
         return tables
 
-    monkeypatch.setattr(HorizonSolver, function, spoilt)
+    monkeypatch.setattr(horizon, "solve_all", spoilt)
     outcome = day("paper-case1", tmp_path, "--horizons", 1)
     assert outcome.status == 1 and words in outcome.err
 

@@ -7,7 +7,7 @@ import pytest
 from feeders import random_controls, random_points, voltage_rise
 from stored import store
 
-from relaxopf.exact.batch import solve_together
+from relaxopf.exact.batch import Request, solve_together
 from relaxopf.exact.rows import find_solution
 from relaxopf.exact.table import solve_rows
 from relaxopf.model.errors import InputError
@@ -51,7 +51,7 @@ def test_the_power_flow_of_a_batch_is_that_of_each_problem(seed):
 )
 def test_a_batch_answers_as_its_problems_do_alone(seed, method, tmp_path):
     asked, settings = list(requests(seed)), Settings(method, time_limit_s=100)
-    for number, table in enumerate(solve_together(asked, settings, [True] * len(asked))):
+    for number, table in enumerate(solve_together([Request(*each) for each in asked], settings)):
         (problem, wind), rows = asked[number], table.rows
         alone = solve_rows(problem, wind, settings).rows
         assert (list(rows.status), list(rows.limit)) == (list(alone.status), list(alone.limit))

@@ -1,13 +1,17 @@
 """What the local search shares and spares must leave its answers as they are."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from feeders import random_problem
+from feeders import random_controls, random_problem
 
 from relaxopf import load_study
-from relaxopf.exact.local.problem import LocalProblem
+from relaxopf.exact.local import expansion
+from relaxopf.exact.local.problem import LocalProblem, at_wind
 from relaxopf.exact.local.sqp import optimise
 from relaxopf.exact.table import build_table
+from relaxopf.exact.tuning import Tuning
 from relaxopf.model.operation import operate
 from relaxopf.model.powerflow import Shortcut
 from relaxopf.results.table import Settings
@@ -50,3 +54,18 @@ def test_a_days_economies_leave_no_narrow_safe_row_open(studies, index):
     horizon = synthetic_timeline(load_study(studies / "case33_unsafe_cells.toml")).horizon(index)
     table = build_table(horizon.problem, horizon.forecast, Settings("auto", safe=True), judge_cells=False)
     assert set(table.rows.status) <= {"optimal", "infeasible"}
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_slopes_of_a_scenarios_nearest_limits_are_those_of_the_full_expansion(seed, monkeypatch):
+    problem, rng = random_controls(seed, loops=seed % 2), np.random.default_rng(seed)
+    controls, wind = problem.feeder.controls, np.tile(problem.feeder.rated_mw / 3, (2, 1))
+    share = np.concatenate([np.ones((2, 1, 3)), rng.uniform(0, 1, (2, 3, 3))], axis=1)
+    local = replace(at_wind(problem, wind), factors=controls.factors(share))
+    control = controls.start(wind)
+    state = local.operate(control)
+    given = local, state, control, np.zeros((2, 4 * state.excess_pu.shape[1])), 1e-9
+    monkeypatch.setattr(expansion, "TUNING", Tuning(scenario_limits=3, scenario_room_pu=9, branch_room=9))
+    full, few = expansion._in_full(*given), expansion._with_few_limits(*given)
+    assert ((few.heeded >= state.excess_pu.shape[1]).sum(axis=1) == 9).all()
+    np.testing.assert_allclose(few.normals, full.normals[np.arange(2)[:, None], few.heeded], atol=1e-8)

@@ -20,7 +20,10 @@ def cites_tree(rows: Rows) -> Bools:
 
 
 def check_bounds(table: Table, certificate: Certificate) -> Faults:
-    """Each row's tree must cover the row, and prove its bound or its infeasibility."""
+    """Each row's tree must cover the row, and prove its bound or its infeasibility.
+
+    In a batch, the rows that cite one tree have one problem.
+    """
     trees, tree = certificate.trees, certificate.row_tree
     cites, exists = cites_tree(table.rows), (tree >= 0) & (tree < len(trees.root))
     yield from each(cites & ~exists, "the certificate holds no proof of it")
@@ -28,11 +31,11 @@ def check_bounds(table: Table, certificate: Certificate) -> Faults:
     covered = covers(table, index, take(trees, tree[index]))
     yield from ((row, "its proof does not cover all of its controls") for row in index[~covered])
 
-    used, tree = np.unique(tree[index], return_inverse=True)
+    used, first, tree = np.unique(tree[index], return_index=True, return_inverse=True)
     trees, claim, cutoff = take(trees, used), _claims(table.rows)[index], np.full(len(used), np.inf)
     np.fmin.at(cutoff, tree, claim)
     proved = proved_bounds(
-        table.problem, replace(certificate, trees=trees), cutoff, robust=table.settings.safe
+        table.problem[index[first]], replace(certificate, trees=trees), cutoff, robust=table.settings.safe
     )[tree]
     for at in np.flatnonzero(~((proved <= claim) & (claim < np.inf))):
         yield index[at], _shortfall(claim[at], proved[at])

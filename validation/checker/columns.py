@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from relaxopf.model.arrays import Bools, Floats
-from relaxopf.results.files import Sheet
+from relaxopf.results.files import Sheet, cell_numbers
 from relaxopf.validation.checker.faults import AGREE, Faults
 from relaxopf.validation.checker.verification import Verification
 
@@ -30,7 +31,7 @@ def check_sheet(
         reason = f"{file} lacks the column {lacking[0]}"
     elif len(sheet) != lines:
         reason = f"{file} has {len(sheet):,} lines of values, and should have {lines:,}"
-    elif fault := min(false_cells(sheet, true), default=None, key=lambda fault: fault[0]):
+    elif fault := lines and min(false_cells(sheet, true), default=None, key=lambda fault: fault[0]):
         reason = f"{file}, line {fault[0] + 2}: {fault[1]}"
     else:
         return True
@@ -47,12 +48,17 @@ def unknown_columns(sheet: Sheet, known: Collection[str]) -> list[str]:
 
 def false_cells(sheet: Sheet, true: Mapping[str, Any]) -> Faults:
     """Each line with a cell that is not its ``true`` value."""
-    for name in filter(sheet.__contains__, true):
+    names = [name for name in true if name in sheet]
+    numeric = {name: true[name] for name in names if np.asarray(true[name]).dtype.kind in "iuf"}
+    published = _numbers(list(chain.from_iterable(map(sheet.columns.__getitem__, numeric))))
+    doubted = bool(numeric) and not agree(published, np.concatenate(list(numeric.values()))).all()
+    for name in names if doubted else [name for name in names if name not in numeric]:
         cells, values = sheet.columns[name], np.asarray(true[name])
         wrong: Iterable[int]
         if values.dtype.kind in "iuf":
-            published = _numbers(cells)
-            wrong = () if published.tolist() == values.tolist() else np.flatnonzero(~agree(published, values))
+            wrong = np.flatnonzero(~agree(_numbers(cells), values))
+        elif cells == values.tolist():
+            wrong = ()
         else:
             wrong = [
                 line
@@ -78,7 +84,7 @@ def same_cell(cell: str, true: Any) -> bool:
 def _numbers(cells: list[str], otherwise: float = -1e300) -> Floats:
     """NaN for an empty cell. Text gets a number that nothing true has."""
     try:
-        return np.array([float(cell or "nan") for cell in cells])
+        return cell_numbers(cells)
     except ValueError:
         if len(cells) == 1:
             return np.array([otherwise])

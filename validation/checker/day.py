@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import os
 from collections import defaultdict
-from pathlib import Path
 
 from relaxopf.model.errors import InputError
 from relaxopf.model.problem import Feeder
@@ -13,7 +12,7 @@ from relaxopf.results.files import reading
 from relaxopf.results.manifest import WITHIN_RATING
 from relaxopf.results.table import Settings, Table
 from relaxopf.validation.checker.columns import check_sheet, same_cell
-from relaxopf.validation.checker.horizon import OF_THE_RUN, Day, check_horizon
+from relaxopf.validation.checker.horizon import OF_THE_RUN, Day, check_horizons
 from relaxopf.validation.checker.joined import check_joined
 from relaxopf.validation.checker.samples import Policies
 from relaxopf.validation.checker.stored import TOP_FILES, account_for_files, read_sheet, stored_feeder
@@ -25,7 +24,7 @@ from relaxopf.validation.checker.study import (
     settings_facts,
 )
 from relaxopf.validation.checker.verification import Request, Verification
-from relaxopf.validation.day.folder import AUDIT, JOINED, SUMMARY, horizon_folder
+from relaxopf.validation.day.folder import AUDIT, JOINED, SUMMARY, horizon_folder, horizon_name
 from relaxopf.validation.day.inputs import DEMAND
 from relaxopf.validation.day.policies import POLICIES, needs_table
 from relaxopf.validation.day.summary import Totals
@@ -33,6 +32,8 @@ from relaxopf.validation.day.summary import Totals
 _FIRST_POLICIES = ["factor", "cap", "forecast", "perfect"]  # those of format version 1
 _LAST_FIRST_COLUMN = "missing_horizons"  # of summary.csv in that version
 _MOST_FALSE_HORIZONS = 20
+_BATCH_HORIZONS = 16
+_BATCH_ENTRIES = 60_000  # samples times buses
 _FROM_THE_TABLE = ("status", "objective", "bound")  # in audit.csv
 _INPUTS = "a day's inputs are taken as they are stored"
 
@@ -44,7 +45,7 @@ def check_day(request: Request, result: Verification) -> None:
         request.folder, request.place, (*TOP_FILES, "horizons", *JOINED, SUMMARY, AUDIT), result
     )
     present = _present_horizons(request, planned, result)
-    facts = _check_horizons(request, day, present, result)
+    facts = _check_present(request, day, present, result)
     check_manifest(request, facts | _plan_facts(day, planned), result)
     if request.problem and request.problem.feeder != feeder and not needs_table(day.policies.names):
         result.fail("the stored feeder is not the study's", request.place)
@@ -93,25 +94,25 @@ def _present_horizons(request: Request, planned: int, result: Verification) -> l
     return present
 
 
-def _check_horizons(request: Request, day: Day, present: list[int], result: Verification) -> Facts:
+def _check_present(request: Request, day: Day, present: list[int], result: Verification) -> Facts:
     """Returns what they show of the study. A synthetic day opens with the study's own problem."""
     audit, facts, false = _audited_rows(request, day.feeder, result), feeder_facts(day.feeder), 0
     timeline = request.manifest["extra"].get("timeline")
-    for done, index in enumerate(present, 1):
-        before = len(result.failures)
-        try:
-            horizon, table = check_horizon(request, day, index, result) or (None, None)
-        except InputError as error:
-            horizon, table = None, None
-            result.fail(str(error), _place(request, index))
-        if horizon and not index and isinstance(timeline, dict) and timeline.get("source") == "synthetic":
-            facts = problem_facts(horizon.problem, horizon.forecast)
-        if table and (reason := _false_audit(table, audit.pop(index + 1, []))):
-            result.fail(reason, request.place)
-        if (false := false + (len(result.failures) > before)) == _MOST_FALSE_HORIZONS and done < len(present):
-            result.fail(f"the check stopped here, after {false} horizons had failed", _place(request, index))
-            break
-        if request.progress:
+    synthetic = isinstance(timeline, dict) and timeline.get("source") == "synthetic"
+    entries = day.samples * len(day.policies.names) * day.feeder.network.size
+    size, done = min(max(_BATCH_ENTRIES // entries, 1), _BATCH_HORIZONS), 0
+    while indices := present[done : done + min(size, _MOST_FALSE_HORIZONS - false)]:
+        opened, failed = check_horizons(request, day, indices, result)
+        done, false = done + len(indices), false + failed
+        for each in opened:
+            if synthetic and not each.horizon.index:
+                facts = problem_facts(each.horizon.problem, each.horizon.forecast)
+            if each.table and (reason := _false_audit(each.table, audit.pop(each.horizon.index + 1, []))):
+                result.fail(reason, request.place)
+        if false == _MOST_FALSE_HORIZONS and done < len(present):
+            place = _place(request, indices[-1])
+            result.fail(f"the check stopped here, after {false} horizons had failed", place)
+        elif request.progress:
             request.progress(done, len(present))
     if audit and result.ok:
         result.fail(f"{AUDIT} names horizon {min(audit)}, which has no table", request.place)
@@ -119,7 +120,7 @@ def _check_horizons(request: Request, day: Day, present: list[int], result: Veri
 
 
 def _place(request: Request, index: int) -> str:
-    return request.within(horizon_folder(Path(), index).as_posix())
+    return request.within(horizon_name(index))
 
 
 def _audited_rows(request: Request, feeder: Feeder, result: Verification) -> dict[int, list[list]]:
@@ -164,10 +165,9 @@ def _plan_facts(day: Day, planned: int) -> Facts:
 
 
 def _check_sums(request: Request, day: Day, present: list[int], result: Verification) -> None:
+    places = [horizon_folder(request.folder, index) for index in present]
     for name in JOINED:
-        check_joined(
-            request.folder / name, [horizon_folder(request.folder, index) / name for index in present]
-        )
+        check_joined(request.folder / name, [place / name for place in places])
     true = day.totals.columns(0)
     summary = read_sheet(request.folder / SUMMARY, request.caps, len(day.policies.names), day.feeder)
     later = list(true)[list(true).index(_LAST_FIRST_COLUMN) + 1 :]

@@ -20,7 +20,7 @@ def each(wrong: Bools, reason: str) -> Faults:
 
 
 def among(words: Texts, *known: str) -> Bools:
-    return np.array([word in known for word in words.tolist()], bool)
+    return np.fromiter(map(set(known).__contains__, words.tolist()), bool, len(words))
 
 
 def differs(published: Floats, true: Floats, scale: Floats | float) -> Bools:

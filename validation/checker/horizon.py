@@ -1,8 +1,12 @@
-"""One horizon of a day: its table, its samples, its violations, and its line of horizons.csv."""
+"""A day's horizons: each one's table, its samples, its violations, and its line of horizons.csv."""
 
 from __future__ import annotations
 
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +20,16 @@ from relaxopf.results.manifest import read_versioned
 from relaxopf.results.table import Settings, Table
 from relaxopf.study.timeline import Horizon
 from relaxopf.validation.checker.columns import check_sheet
+from relaxopf.validation.checker.reading import Stored, read_ahead
 from relaxopf.validation.checker.samples import Policies, in_stated_order
 from relaxopf.validation.checker.stored import account_for_files, read_sheet, within_size
 from relaxopf.validation.checker.table import check_table
-from relaxopf.validation.checker.verification import Request, Verification
-from relaxopf.validation.day.folder import JOINED, horizon_folder
+from relaxopf.validation.checker.verification import Failure, Request, Verification
+from relaxopf.validation.day.folder import JOINED, horizon_name
 from relaxopf.validation.day.horizon_summary import deadline_s, horizon_summary
 from relaxopf.validation.day.inputs import DEMAND, read_horizon
 from relaxopf.validation.day.policies import POLICIES, needs_table
-from relaxopf.validation.day.samples import replay
+from relaxopf.validation.day.samples import Actions, replay
 from relaxopf.validation.day.summary import Totals
 from relaxopf.validation.day.tap_candidates import CANDIDATES
 
@@ -51,29 +56,80 @@ class Day:
         return round(self.horizon_s / self.sample_s)
 
 
-def check_horizon(
-    request: Request, day: Day, index: int, result: Verification
-) -> tuple[Horizon, Table | None] | None:
-    """Check the horizon, and add it to the day's totals. None if its table cannot be read."""
-    name, table = horizon_folder(Path(), index).as_posix(), None
-    folder, place = request.folder / name, request.within(name)
+@dataclass(frozen=True, eq=False)
+class Opened:
+    """A horizon whose table is checked, and whose samples are read."""
+
+    horizon: Horizon
+    table: Table | None
+    samples: Sheet
+    actions: dict[str, Actions]
+
+
+def check_horizons(
+    request: Request, day: Day, indices: Sequence[int], result: Verification
+) -> tuple[list[Opened], int]:
+    """Check a batch, and add it to the day's totals. Returns the readable horizons, and how many failed."""
+    names = {index: horizon_name(index) for index in indices}
+    ahead = read_ahead(request, list(names.values()) * needs_table(day.policies.names), day.feeder)
+    failures: dict[int, list[Failure]] = {index: [] for index in indices}
+
+    @contextmanager
+    def checking(index: int) -> Iterator[None]:
+        """Its failures are kept apart, so that they stand in the order of the horizons."""
+        before = len(result.failures)
+        try:
+            yield
+        except InputError as error:
+            result.fail(str(error), request.within(names[index]))
+        failures[index] += result.failures[before:]
+        del result.failures[before:]
+
+    opened: list[Opened] = []
+    for index in indices:
+        with checking(index):
+            opened += filter(None, [_open(request, day, index, names[index], result, ahead)])
+    horizons, notes = [each.horizon for each in opened], not set(day.policies.names) <= set(POLICIES)
+    replayed = replay(horizons, [each.actions for each in opened], notes=notes)
+    for each, columns in zip(opened, replayed, strict=True):
+        with checking(each.horizon.index):
+            _check_replay(request, day, names[each.horizon.index], each, *columns, result)
+    result.failures += chain.from_iterable(failures.values())
+    return opened, sum(map(bool, failures.values()))
+
+
+def _open(
+    request: Request, day: Day, index: int, name: str, result: Verification, ahead: dict[str, Stored]
+) -> Opened | None:
+    """None if its table cannot be read."""
+    folder, place, table = request.folder / name, request.within(name), None
     if needs_table(day.policies.names):
-        if (table := check_table(request, name, day.feeder, result, _BESIDE_THE_TABLE)) is None:
+        if (table := check_table(request, name, day.feeder, result, _BESIDE_THE_TABLE, ahead)) is None:
             return None
         if table.settings != day.settings or table.problem.fixed_tap is not None:
             result.fail("its table was not made with the settings in the day's manifest", place)
     else:
         _check_problem(request, day, folder)
         account_for_files(folder, place, ("problem.json", *_BESIDE_THE_TABLE), result)
-
-    samples, horizon = _read_samples(request, day, index)
+    samples, horizon = _read_samples(request, day, index, folder, table)
     with reading(folder / "samples.csv"):
-        actions = day.policies.actions(horizon, table, samples)
-    true, broken = replay(horizon, actions, notes=not set(actions) <= set(POLICIES))
+        return Opened(horizon, table, samples, day.policies.actions(horizon, table, samples))
+
+
+def _check_replay(
+    request: Request,
+    day: Day,
+    name: str,
+    opened: Opened,
+    true: dict[str, Any],
+    broken: dict[str, Any],
+    result: Verification,
+) -> None:
+    folder, place, samples = request.folder / name, request.within(name), opened.samples
     violations = read_sheet(folder / "violations.csv", request.caps, len(broken["kind"]), day.feeder)
-    line = read_sheet(folder / "horizons.csv", request.caps, 1, day.feeder)
-    with reading(folder / "horizons.csv"):
-        facts = _facts(day, horizon, table, line)
+    line = read_sheet(path := folder / "horizons.csv", request.caps, 1, day.feeder)
+    with reading(path):
+        facts = _facts(day, opened.horizon, opened.table, line)
     if (
         check_sheet("samples.csv", samples, true, result, place)
         and check_sheet("violations.csv", violations, in_stated_order(broken, violations), result, place)
@@ -82,9 +138,8 @@ def check_horizon(
         with reading(folder / "samples.csv"):
             day.totals.add(samples.columns, line.columns)
         result.samples_checked += len(samples)
-    if (folder / CANDIDATES).exists():
+    if os.path.exists(os.path.join(folder, CANDIDATES)):
         result.leave(CANDIDATES, (), "the controls among which the policies chose")
-    return horizon, table
 
 
 def _check_problem(request: Request, day: Day, folder: Path) -> None:
@@ -97,16 +152,18 @@ def _check_problem(request: Request, day: Day, folder: Path) -> None:
         raise InputError("has another feeder or other settings than the day", path, mend=RESTORE)
 
 
-def _read_samples(request: Request, day: Day, index: int) -> tuple[Sheet, Horizon]:
-    folder, feeder = horizon_folder(request.folder, index), day.feeder
+def _read_samples(
+    request: Request, day: Day, index: int, folder: Path, table: Table | None
+) -> tuple[Sheet, Horizon]:
+    feeder = day.feeder
     samples = read_sheet(folder / "samples.csv", request.caps, day.samples * len(day.policies.names), feeder)
     if len(samples) * (len(limits_of(feeder).kind) // 2 + len(feeder.taps_pu)) > _MOST_ENTRIES:
         raise InputError("has too many samples for one horizon of this feeder", folder / "samples.csv")
     within_size(folder / DEMAND, request.caps, 200 * len(samples) * feeder.network.size)
-    horizon = read_horizon(folder, feeder, index, samples)
+    horizon = read_horizon(folder, feeder, index, samples, table)
     count = len(horizon.time_s)
     due_s = index * day.horizon_s + day.sample_s * np.arange(count)
-    if count != day.samples or not np.allclose(horizon.time_s, due_s, rtol=1e-9, atol=1e-6):
+    if count != day.samples or not (abs(horizon.time_s - due_s) <= 1e-6 + 1e-9 * due_s).all():
         raise InputError(
             f"does not have the times of horizon {index + 1}", folder / "samples.csv", mend=RESTORE
         )

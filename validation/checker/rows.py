@@ -10,7 +10,7 @@ from relaxopf.model.operation import Operation, operate
 from relaxopf.proof.bounds import batches
 from relaxopf.proof.certificate import Certificate
 from relaxopf.results.status import Proof, Status
-from relaxopf.results.table import Rows, Table
+from relaxopf.results.table import Table
 from relaxopf.validation.checker.columns import agree
 from relaxopf.validation.checker.faults import (
     AGREE,
@@ -62,15 +62,15 @@ def check_controls(table: Table, certificate: Certificate | None) -> Faults:
     """The power flow must confirm each control, its numbers, and its gap."""
     control = table.control
     for index in batches(table.problem.feeder, np.flatnonzero(well_formed(table))):
-        rows = take(table.rows, index)
-        state = operate(table.problem, control[index], newton=False)
-        for at, reason in (*_false_numbers(table, rows, state), *_false_gaps(table, rows, state.objective)):
+        part = Table(table.problem[index], table.settings, take(table.rows, index))
+        state = operate(part.problem, control[index], newton=False)
+        for at, reason in (*_false_numbers(part, state), *_false_gaps(part, state.objective)):
             yield index[at], reason
         yield from _false_voltages(certificate, index, state)
 
 
-def _false_numbers(table: Table, rows: Rows, state: Operation) -> Faults:
-    feeder = table.problem.feeder
+def _false_numbers(table: Table, state: Operation) -> Faults:
+    rows, feeder = table.rows, table.problem.feeder
     for at in np.flatnonzero(~state.feasible).tolist():
         yield at, f"its control is not feasible: {violations(feeder, state.excess_pu[at])[0]}"
     money, power = table.problem.gap_scale(state.objective), feeder.network.base_mva
@@ -81,7 +81,8 @@ def _false_numbers(table: Table, rows: Rows, state: Operation) -> Faults:
             yield at, f"its {name} is {published[at]:.10g}, but the power flow gives {true[at]:.10g}"
 
 
-def _false_gaps(table: Table, rows: Rows, objective: Floats) -> Faults:
+def _false_gaps(table: Table, objective: Floats) -> Faults:
+    rows = table.rows
     gap, target = (rows.bound - objective) / table.problem.gap_scale(objective), table.settings.gap
     optimal, has_bound = rows.status == Status.OPTIMAL, np.isfinite(gap) & (gap >= -AGREE)
     needs_bound = (rows.proof != Proof.NONE) | optimal | ~np.isnan(rows.bound)

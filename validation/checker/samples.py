@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from relaxopf.model.arrays import Floats, Texts, take, texts
+from relaxopf.model.arrays import Floats, slices, take, texts
 from relaxopf.model.errors import InputError
 from relaxopf.model.problem import Feeder
 from relaxopf.results.files import Sheet
@@ -40,58 +40,56 @@ class Policies:
         stored, policy, count = read_actions(sheet, self._feeder), sheet.words("policy"), len(horizon.time_s)
         if policy.tolist() != [name for name in self.names for _ in range(count)]:
             raise InputError("does not have each sample once for each of the day's policies")
-        lookup, found = table and LookupTable(table), {}
-        for name in self.names:
-            if lookup and name in self._keepers:
+        solving = [name for name in self.names if not (table and name in self._keepers)]
+        allowed = self._allowed(horizon, solving, take(stored, among(policy, *solving)))
+        found = {
+            name: take(allowed, part)
+            for name, part in zip(solving, slices([count] * len(solving)), strict=True)
+        }
+        if table:
+            lookup = LookupTable(table)
+            for name, keeper in self._keepers.items():
                 candidates = table_candidates(horizon, lookup, name)
-                found[name] = (
-                    candidates.picked(self._keepers[name]) if tap_wears(self._feeder) else candidates.actions
+                found[name] = candidates.picked(keeper) if tap_wears(self._feeder) else candidates.actions
+        return {name: found[name] for name in self.names}
+
+    def _allowed(self, horizon: Horizon, names: list[str], stored: Actions) -> Actions:
+        """The stored actions of these policies in turn, with the row and the flags that they must have."""
+        feeder, controls, count = self._feeder, self._feeder.controls, len(horizon.time_s)
+        sample, policy = np.arange(count * len(names)) % count, texts(names).repeat(count)
+        wind, built_in = replay_wind(horizon)[sample], among(policy, *POLICIES)
+        unlimited = (policy == "forecast")[:, None] & (not self._within_rating)
+        lo, hi = controls.box(np.where(unlimited, wind, np.minimum(wind, feeder.rated_mw)))
+        within = (stored.control >= lo - _ROUNDING_MW) & (stored.control <= hi + _ROUNDING_MW)
+        shares = agree(stored.beta * wind, stored.control[:, : controls.stations]) & (
+            abs(stored.beta - 0.5) <= 0.5
+        )
+        powers = within[:, : controls.powers].all(axis=1)
+        rules = {
+            "its control is outside what the wind and the stations allow": powers,
+            "its factors are not the shares that it injects": (shares | controls.firm).all(axis=1),
+            "its voltage is not a tap": within[:, controls.tap],
+            "its status is not a known one": among(stored.status, *Status) | ~built_in,
+        }
+        for reason, holds in rules.items():
+            if not holds.all():
+                raise InputError(
+                    f"in sample {sample[holds.argmin()] + 1} of {policy[holds.argmin()]}, {reason}"
                 )
-            else:
-                most_mw = self._feeder.rated_mw if self._within_rating or name != "forecast" else np.inf
-                found[name] = _allowed(horizon, name, take(stored, policy == name), most_mw)
-        return found
 
-
-def _allowed(horizon: Horizon, policy: str, stored: Actions, most_mw: Floats | float) -> Actions:
-    """The stored actions, with the row and the flags that they must have."""
-    feeder, wind = horizon.problem.feeder, replay_wind(horizon)
-    controls, blown = feeder.controls, ~feeder.controls.firm
-    lo, hi = controls.box(np.minimum(wind, most_mw))
-    within = (stored.control >= lo - _ROUNDING_MW) & (stored.control <= hi + _ROUNDING_MW)
-    shares = agree(stored.beta * wind, stored.control[:, : controls.stations]) & (
-        abs(stored.beta - 0.5) <= 0.5
-    )
-    rules = {
-        "its control is outside what the wind and the stations allow": within[:, : controls.powers].all(
-            axis=1
-        ),
-        "its factors are not the shares that it injects": shares[:, blown].all(axis=1),
-        "its voltage is not a tap": within[:, controls.tap],
-        "its status is not a known one": among(stored.status, *Status) | (policy not in POLICIES),
-    }
-    for reason, holds in rules.items():
-        if not holds.all():
-            raise InputError(f"in sample {holds.argmin() + 1} of {policy}, {reason}")
-    return replace(stored, row=texts([""] * len(wind)), flags=_flags(horizon, policy, stored))
-
-
-def _flags(horizon: Horizon, policy: str, stored: Actions) -> Texts:
-    """Those of the readings; then that a solve gave no control, or what a user's policy did wrong."""
-    no_control = among(stored.status, Status.INFEASIBLE, Status.UNKNOWN)
-    flags = flag_texts(
-        np.column_stack([reading_flags(horizon.problem.feeder, horizon.actual_mw), no_control])
-    )
-    if policy in POLICIES:
-        return flags
-    own = [[flag for flag in line.split() if flag in _OWN_FLAGS] for line in stored.flags]
-    return texts([" ".join([*known.split(), *more]) for known, more in zip(flags, own, strict=True)])
+        # Those of the readings; then that a solve gave no control, or what a user's policy did wrong.
+        no_control = among(stored.status, Status.INFEASIBLE, Status.UNKNOWN)
+        flags = flag_texts(np.column_stack([reading_flags(feeder, horizon.actual_mw)[sample], no_control]))
+        for line in np.flatnonzero(~built_in).tolist():
+            own = [flag for flag in stored.flags[line].split() if flag in _OWN_FLAGS]
+            flags[line] = " ".join([*flags[line].split(), *own])
+        return replace(stored, row=texts([""] * len(wind)), flags=flags)
 
 
 def in_stated_order(true: dict[str, Any], sheet: Sheet) -> dict[str, Any]:
     """The violations, with ties as the file breaks them: rounding orders limits that are broken equally."""
     keys = ("policy", "sample", "kind", "place")
-    if len(sheet) != len(true["place"]) or not all(key in sheet for key in keys):
+    if not len(sheet) or len(sheet) != len(true["place"]) or not all(key in sheet for key in keys):
         return true
     line_of = {key: line for line, key in enumerate(zip(*(map(str, true[key]) for key in keys), strict=True))}
     order = [line_of.get(key, -1) for key in zip(*(sheet.columns[key] for key in keys), strict=True)]

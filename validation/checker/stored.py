@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ _MOST_NAMED = 20
 
 def within_size(path: Path, caps: Caps, most_bytes: float = float("inf")) -> Path:
     """``path``, unless it is above the cap, or far larger than what it describes can make it."""
-    if os.path.isfile(path):
+    with suppress(OSError):  # its reader reports a missing file
         size = os.path.getsize(path)
         caps.check("file_mb", size / 1e6, path)
         if size > most_bytes + _SPARE_BYTES:

@@ -6,6 +6,7 @@ import os
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -18,22 +19,21 @@ from relaxopf.results.duals import DUALS
 from relaxopf.results.files import Sheet
 from relaxopf.results.manifest import TABLE_FILES, held_name
 from relaxopf.results.status import CellVerdict, Proof, Status
-from relaxopf.results.store import in_row_order, parse_answers, read_held_taps, read_proofs, read_question
+from relaxopf.results.store import read_held_taps
 from relaxopf.results.table import Table
 from relaxopf.results.taps import tap_wears
 from relaxopf.validation.checker import cells
 from relaxopf.validation.checker.bounds import check_bounds, cites_tree, proved_gaps
 from relaxopf.validation.checker.columns import UNKNOWN_COLUMN, false_cells, unknown_columns
-from relaxopf.validation.checker.faults import Faults, each
+from relaxopf.validation.checker.faults import Faults, among, each
 from relaxopf.validation.checker.lookup import check_levels, check_open_cells, open_cells
 from relaxopf.validation.checker.models import check_model_table
+from relaxopf.validation.checker.reading import Stored, read_ahead, read_stored
 from relaxopf.validation.checker.rows import check_controls, check_words
 from relaxopf.validation.checker.stored import (
     TOP_FILES,
     account_for_files,
-    read_sheet,
     stored_feeder,
-    within_size,
 )
 from relaxopf.validation.checker.study import check_manifest, problem_facts, settings_facts
 from relaxopf.validation.checker.verification import Request, Verification
@@ -78,18 +78,24 @@ def _not_of_its_kind(table: Table, kind: str) -> str:
 
 
 def check_table(
-    request: Request, name: str, feeder: Feeder, result: Verification, beside: Collection[str] = ()
+    request: Request,
+    name: str,
+    feeder: Feeder,
+    result: Verification,
+    beside: Collection[str] = (),
+    ahead: dict[str, Stored] | None = None,
 ) -> Table | None:
     """The table in the inner folder ``name``, with those of its fixed taps. None if it cannot be read."""
-    table = _check_one(request, name, feeder, result)
+    ahead = read_ahead(request, [name], feeder) if ahead is None or name not in ahead else ahead
+    table = _check_one(request, name, feeder, result, ahead)
     if table is None:
         return None
-    held = {}
+    held, folder, place = {}, request.folder / name, request.within(name)
     if tap_wears(feeder) and table.problem.fixed_tap is None:
         result.leave("problem.json", ["held_taps"], "that every tap which could serve has a table")
-    for tap in read_held_taps(request.folder / name, feeder):
+    for tap in read_held_taps(folder, feeder) if feeder.tap_cost else ():
         inner = f"{name}/{held_name(tap)}"
-        if (fixed := _check_one(request, inner, feeder, result)) is None:
+        if (fixed := _check_one(request, inner, feeder, result, ahead)) is None:
             continue
         held[held_name(tap)] = fixed
         if not same_question(fixed, replace(table, problem=replace(table.problem, fixed_tap=tap))):
@@ -97,8 +103,8 @@ def check_table(
         if table.safety is not None and fixed.safety is None:
             result.fail("table.csv lacks the verdicts on its cells", request.within(inner))
         account_for_files(request.folder / inner, request.within(inner), TABLE_FILES, result)
-    beside = (*beside, DUALS) if _has_duals(request.folder / name, table) else beside
-    account_for_files(request.folder / name, request.within(name), (*TABLE_FILES, *held, *beside), result)
+    beside = (*beside, DUALS) if _has_duals(folder, table) else beside
+    account_for_files(folder, place, (*TABLE_FILES, *held, *beside), result)
     return replace(table, held=tuple(held.values()))
 
 
@@ -112,21 +118,24 @@ def same_question(first: Table, second: Table) -> bool:
     return question(first) == question(second)
 
 
-def _check_one(request: Request, name: str, feeder: Feeder, result: Verification) -> Table | None:
+def _check_one(
+    request: Request, name: str, feeder: Feeder, result: Verification, ahead: dict[str, Stored]
+) -> Table | None:
     """Hold each row to every check, and count the rows."""
     folder, place = request.folder / name, request.within(name)
     try:
-        question, sheet, table, numbers = _read(request, folder, feeder)
+        stored = ahead.pop(name, None) or read_stored(request, folder, feeder)
     except InputError as error:
         result.rows += 1
         result.fail(str(error), place)
         return None
+    table, sheet = stored.table, stored.sheet
     known = table.columns()
     faults = [
-        *_check_rows_are_those_asked(question, table, numbers),
+        *_check_rows_are_those_asked(stored.question, table, stored.numbers),
         *_check_study(request, table, whole=name == "."),
-        *check_words(table),
-        *_check_claims(request, folder, table),
+        *(() if stored.passed else check_words(table)),
+        *_check_claims(request, folder, stored),
         *check_levels(table),
         *false_cells(sheet, {column: known[column] for column in _DERIVED if column in known}),
     ]
@@ -135,28 +144,18 @@ def _check_one(request: Request, name: str, feeder: Feeder, result: Verification
         result.fail(reasons[row], place, int(row) + 1)
     count = len(table.rows.status)
     result.rows += count + sum(not 0 <= row < count for row in reasons)
-    _count(table, ~np.isin(np.arange(count), list(reasons)), result)
+    _count(table, np.array([row not in reasons for row in range(count)], bool), result)
     result.leave_some("table.csv", unknown_columns(sheet, known), UNKNOWN_COLUMN)
     _name_the_rest(table, sheet, _has_duals(folder, table), result)
     return table
 
 
-def _read(request: Request, folder: Path, feeder: Feeder) -> tuple[Table, Sheet, Table, list[int]]:
-    """The question, table.csv in the order of its rows, the table, and the rows' numbers as they came."""
-    caps, numbers_stored = request.caps, 2 * feeder.network.size + request.caps.rows * len(feeder.rated_mw)
-    within_size(folder / "problem.json", caps, 40 * numbers_stored)
-    question = read_question(folder, feeder, caps)
-    count = len(question.rows.status)
-    sheet = read_sheet(folder / "table.csv", caps, count, feeder)
-    table, numbers = parse_answers(sheet.columns, question, folder / "table.csv")
-    return question, Sheet(in_row_order(sheet.columns, numbers, count)), table, numbers
-
-
 def _check_rows_are_those_asked(question: Table, table: Table, numbers: list[int]) -> Faults:
-    times, count = Counter(numbers), len(question.rows.status)
-    yield from ((row - 1, "is not a row of the problem") for row in times if not 1 <= row <= count)
-    yield from ((row, "is missing from table.csv") for row in range(count) if not times[row + 1])
-    yield from ((row, "stands twice in table.csv") for row in range(count) if times[row + 1] > 1)
+    if numbers != list(range(1, (count := len(question.rows.status)) + 1)):
+        times = Counter(numbers)
+        yield from ((row - 1, "is not a row of the problem") for row in times if not 1 <= row <= count)
+        yield from ((row, "is missing from table.csv") for row in range(count) if not times[row + 1])
+        yield from ((row, "stands twice in table.csv") for row in range(count) if times[row + 1] > 1)
     yield from each(
         (table.rows.wind_mw != question.rows.wind_mw).any(axis=1), "its wind is not the problem's"
     )
@@ -169,20 +168,20 @@ def _check_study(request: Request, table: Table, whole: bool) -> Faults:
         yield from each(np.ones(len(table.rows.status), bool), "the stored problem is not the study's")
 
 
-def _check_claims(request: Request, folder: Path, table: Table) -> Faults:
+def _check_claims(request: Request, folder: Path, stored: Stored) -> Faults:
     """Controls, bounds and cells. A certificate that no row cites must still be this problem's."""
+    table, certificate = stored.table, stored.certificate
     cites = cites_tree(table.rows) | (_cell_verdicts(table) == CellVerdict.SAFE).any(axis=0)
-    path, certificate, trouble = folder / "certificate.npz", None, ""
-    if cites.any() or os.path.lexists(path):
-        try:
-            within_size(path, request.caps)
-            certificate = read_proofs(folder, table)
-        except InputError as error:
-            trouble = str(error)
-    yield from check_controls(table, certificate)
+    trouble = (
+        stored.trouble
+        if stored.trouble and (cites.any() or os.path.lexists(folder / "certificate.npz"))
+        else ""
+    )
+    if not stored.passed:
+        yield from check_controls(table, certificate)
     if certificate is not None and certificate.problem_sha256 != table.problem.digest:
         trouble = "the certificate was made for another problem: a load, a limit or a tap differs"
-    elif certificate is not None:
+    elif certificate is not None and not stored.passed:
         yield from check_bounds(table, certificate)
     if trouble:
         yield from each(cites | ~cites.any(), trouble)
@@ -207,8 +206,9 @@ def _count(table: Table, sound: Bools, result: Verification) -> None:
     rows, proved = table.rows, (table.rows.proof == Proof.CHECKED) & ~open_cells(table)
     result.checked += int((sound & proved).sum())
     result.unchecked += int((sound & ~proved).sum())
-    result.cells_checked += int(
-        (sound & np.isin(_cell_verdicts(table), (CellVerdict.SAFE, CellVerdict.UNSAFE))).sum()
+    result.cells_checked += sum(
+        int((sound & among(verdict, CellVerdict.SAFE, CellVerdict.UNSAFE)).sum())
+        for verdict in _cell_verdicts(table)
     )
     result.count_statuses(rows.status[sound])
     gaps = proved_gaps(table)[sound]
@@ -217,10 +217,9 @@ def _count(table: Table, sound: Bools, result: Verification) -> None:
 
 
 def _name_the_rest(table: Table, sheet: Sheet, has_duals: bool, result: Verification) -> None:
-    for column, reason in _UNCHECKED.items():
-        if column in sheet:
-            result.leave("table.csv", [column], reason)
-    if (table.rows.status == Status.RELAXED).any():
+    for reason, columns in groupby(filter(sheet.__contains__, _UNCHECKED), _UNCHECKED.__getitem__):
+        result.leave("table.csv", columns, reason)
+    if Status.RELAXED in table.rows.status.tolist():
         but = ", but for `bound` and `gap`" * has_duals
         result.leave("table.csv", (), f"in rows of the status `relaxed`: the relaxation's own numbers{but}")
     if (table.rows.proof != Proof.CHECKED).any():

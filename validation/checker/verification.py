@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import posixpath
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -74,8 +75,9 @@ class Verification:
     def leave(self, file: str, items: Iterable[str], reason: str) -> None:
         """Name what a reader might rely on, and was not recomputed. No items stand for the whole file."""
         for at, known in enumerate(self.not_checked):
-            if (known.file, known.reason) == (file, reason):
-                self.not_checked[at] = known._replace(items=tuple(dict.fromkeys([*known.items, *items])))
+            if known.reason == reason and known.file == file:
+                if new := [item for item in dict.fromkeys(items) if item not in known.items]:
+                    self.not_checked[at] = known._replace(items=(*known.items, *new))
                 return
         self.not_checked.append(NotChecked(file, tuple(items), reason))
 
@@ -85,9 +87,10 @@ class Verification:
             self.leave(file, items, reason)
 
     def count_statuses(self, status: Texts) -> None:
-        self.optimal += int((status == Status.OPTIMAL).sum())
-        self.feasible += int((status == Status.FEASIBLE).sum())
-        self.infeasible += int((status == Status.INFEASIBLE).sum())
+        said = status.tolist()
+        self.optimal += said.count(Status.OPTIMAL)
+        self.feasible += said.count(Status.FEASIBLE)
+        self.infeasible += said.count(Status.INFEASIBLE)
 
     def saw_gaps(self, gaps: Iterable[float]) -> None:
         """Count proved gaps towards ``worst_gap``."""
@@ -105,4 +108,4 @@ class Request:
 
     def within(self, name: str) -> str:
         """The place of an inner folder, for a failure."""
-        return (Path(self.place) / name).as_posix()
+        return posixpath.normpath(f"{self.place}/{name}")

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from relaxopf.model.errors import InputError
-from relaxopf.results.folder import Content, remove_drafts, remove_files, write_files, write_folder
+from relaxopf.results.folder import Content, lists, remove_drafts, remove_files, write_files, write_folder
 
 JOINED = ("samples.csv", "violations.csv", "horizons.csv")
 SUMMARY = "summary.csv"
@@ -17,20 +17,33 @@ AUDIT = "audit.csv"
 _HEADER = re.compile(rb'^((?:"[^"]*"|[^"\n])*\n?)')  # a quoted name may hold a line break
 
 
+def horizon_name(index: int) -> str:
+    return f"horizons/{index + 1:05d}"
+
+
 def horizon_folder(folder: Path, index: int) -> Path:
-    return folder / "horizons" / f"{index + 1:05d}"
+    return folder / horizon_name(index)
 
 
 def land(folder: Path, index: int, files: Mapping[str, Content]) -> None:
     """A horizon's files appear together."""
     with _resumable():
-        write_folder(folder, horizon_folder(Path(), index).as_posix(), files)
+        write_folder(folder, horizon_name(index), files)
+
+
+def holds(folder: Path, index: int, files: Mapping[str, bytes]) -> bool:
+    """Whether the horizon was stored with these files, whatever its times."""
+    return lists(horizon_folder(folder, index), files)
 
 
 def write_file(folder: Path, name: str, content: Content) -> None:
+    rewrite(folder, {name: content})
+
+
+def rewrite(folder: Path, files: Mapping[str, Content]) -> None:
     with _resumable():
         remove_drafts(folder)
-        write_files(folder, {name: content})
+        write_files(folder, files)
 
 
 def join_files(folder: Path, finished: Sequence[int]) -> None:
@@ -47,7 +60,11 @@ def joined_bytes(paths: Iterable[Path]) -> Iterator[bytes]:
     """CSV files end to end, under one header."""
     first = None
     for path in paths:
-        _, header, body = _HEADER.split(path.read_bytes(), 1)
+        data = path.read_bytes()
+        header = (
+            first if first and first.endswith(b"\n") and data.startswith(first) else _HEADER.split(data, 1)[1]
+        )
+        body = data[len(header) :]
         if first is None:
             first = header
             yield header

@@ -24,6 +24,7 @@ def horizon_summary(horizon: Horizon, table: Table | None) -> dict[str, Any]:
     rows = blank_rows(feeder.controls, horizon.actual_mw[:0]) if table is None else table.rows
     held = [] if table is None else [fixed.rows for fixed in table.held]
     forecasts = zip(feeder.station_names, horizon.forecast.mean_mw, strict=True)
+    statuses = rows.status.tolist()
     facts = {
         "horizon": horizon.index + 1,
         "time_s": horizon.time_s[0],
@@ -33,7 +34,7 @@ def horizon_summary(horizon: Horizon, table: Table | None) -> dict[str, Any]:
         "active_per_mwh": problem.active_per_mwh,
         "reactive_per_mvarh": problem.reactive_per_mvarh,
         "rows": len(rows.status),
-        **{f"rows_{status}": np.count_nonzero(rows.status == status) for status in Status},
+        **{f"rows_{status}": statuses.count(status) for status in Status},
         "rows_checked": np.count_nonzero(rows.proof == Proof.CHECKED),
         "rows_contradicted": sum(np.count_nonzero(each.contradiction) for each in (rows, *held)),
         "worst_gap": np.fmax.reduce(rows.gap, initial=np.nan),

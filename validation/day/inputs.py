@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from relaxopf.model.arrays import Bools, Complexes, Floats
-from relaxopf.model.problem import Feeder, problem_from_json, problem_to_json
+from relaxopf.model.problem import Feeder, Problem, problem_from_json, problem_to_json
 from relaxopf.model.scenarios import Forecast
 from relaxopf.results.files import Sheet, csv_text, json_text, read_csv_columns, reading
 from relaxopf.results.manifest import FORMAT_VERSION, read_versioned
 from relaxopf.results.readings import measured_names, taken_wind
-from relaxopf.results.table import Settings
+from relaxopf.results.table import Settings, Table
 from relaxopf.study.timeline import Horizon
 
 DEMAND = "demand.csv"
@@ -20,9 +21,12 @@ DEMAND = "demand.csv"
 _ROUNDING = 1e-12  # of a load, by which it may lie outside its box
 
 
+@lru_cache(maxsize=32)
 def replay_wind(horizon: Horizon) -> Floats:
     """Samples x stations. Where a reading is missing the replay needs a wind, and takes the forecast."""
-    return taken_wind(horizon.problem.feeder, horizon.actual_mw, horizon.forecast.mean_mw)
+    wind_mw = taken_wind(horizon.problem.feeder, horizon.actual_mw, horizon.forecast.mean_mw)
+    wind_mw.flags.writeable = False
+    return wind_mw
 
 
 def actual_load_mva(horizon: Horizon) -> Complexes | None:
@@ -62,19 +66,30 @@ def demand_file(horizon: Horizon) -> dict[str, bytes]:
     return {DEMAND: csv_text(columns).encode()}
 
 
-def read_horizon(folder: Path, feeder: Feeder, index: int, samples: Sheet) -> Horizon:
-    """The inputs in a horizon's folder. The times and readings are those of its first policy's samples."""
+def _read_problem(folder: Path, feeder: Feeder) -> tuple[Problem, Forecast]:
     document = read_versioned(folder / "problem.json")
     with reading(folder / "problem.json"):
         problem, stored = problem_from_json(document, feeder), document["forecast"]
         mean, sigma = (
             np.array(stored[key], float).reshape(feeder.rated_mw.shape) for key in ("mean_mw", "sigma_pu")
         )
-        forecast = Forecast(mean, sigma, int(stored["levels"]))
+        return problem, Forecast(mean, sigma, int(stored["levels"]))
+
+
+def read_horizon(
+    folder: Path, feeder: Feeder, index: int, samples: Sheet, table: Table | None = None
+) -> Horizon:
+    """The inputs in a horizon's folder. The times and readings are those of its first policy's samples.
+
+    Its ``table`` spares reading problem.json again.
+    """
+    problem, forecast = (
+        (table.problem, table.forecast) if table and table.forecast else _read_problem(folder, feeder)
+    )
     with reading(folder / "samples.csv"):
         first = samples.words("policy") == samples.words("policy")[0]
         time_s = samples.numbers("time_s")[first]
-        actual = np.tile(mean, (len(time_s), 1))
+        actual = np.tile(forecast.mean_mw, (len(time_s), 1))
         actual[:, ~feeder.controls.firm] = samples.block(
             f"measured_{name}_mw" for name in measured_names(feeder)
         )[first]

@@ -6,7 +6,7 @@ It imports no solver: a policy that solves for itself is handed one.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -26,38 +26,22 @@ from relaxopf.validation.day.tap_candidates import TapCandidates, gathered
 
 @dataclass(eq=False)
 class Sources:
-    """What the policies of one horizon draw on."""
+    """What the policies of one horizon draw on. A solve has a row a wind, and the tables of fixed taps."""
 
     horizon: Horizon
     lookup: LookupTable | None
-    solver: Callable[
-        [list[tuple[Problem, Floats]]], list[Table]
-    ]  # a row a wind, with the tables of fixed taps
-    first_winds_mw: Floats | None  # from ``winds_at_forecast_demand``
-    solved: list[Table] = field(default_factory=list)  # every answer of the solver so far
-
-    def solve(self, *requests: tuple[Problem, Floats]) -> list[Table]:
-        """In one batch."""
-        rated_mw = self.horizon.problem.feeder.rated_mw
-        tables = self.solver([(problem, np.minimum(wind_mw, rated_mw)) for problem, wind_mw in requests])
-        self.solved += tables
-        return tables
-
-    @cached_property
-    def at_forecast(self) -> Table:
-        assert self.first_winds_mw is not None
-        return self.solve((self.horizon.problem, self.first_winds_mw))[0]
+    solved: list[Table]  # the ``own_solves``, and then every further one
+    solve: Callable[[Problem, Floats], Table]
 
     def at_samples(self) -> list[tuple[Table, Ints, Ints]]:
         """For each run of samples with one demand: a solve, its rows, and the samples."""
-        wind, loads = replay_wind(self.horizon), actual_load_mva(self.horizon)
-        each = np.arange(len(wind))
-        if loads is None:
-            return [(self.at_forecast, each + 1, each)]
-        runs = np.split(each, 1 + np.flatnonzero((loads[1:] != loads[:-1]).any(axis=1)))
-        actual = self.horizon.problem.with_loads(loads)
-        solved = self.solve(*((actual[run[0]], wind[run]) for run in runs))
-        return [(table, run - run[0], run) for table, run in zip(solved, runs, strict=True)]
+        each, runs = np.arange(len(self.horizon.time_s)), _demand_runs(self.horizon)
+        if not runs:
+            return [(self.solved[0], each + 1, each)]
+        return [(table, run - run[0], run) for table, run in zip(self._own[-len(runs) :], runs, strict=True)]
+
+    def __post_init__(self) -> None:
+        self._own = tuple(self.solved)
 
     @cached_property
     def lender(self) -> Table:
@@ -66,7 +50,8 @@ class Sources:
             return self.lookup.table
         feeder = self.horizon.problem.feeder
         full = np.where(feeder.controls.firm, self.horizon.forecast.mean_mw, feeder.rated_mw)
-        return self.solve((self.horizon.problem, full[None]))[0]
+        self.solved.append(self.solve(self.horizon.problem, full[None]))
+        return self.solved[-1]
 
 
 def table_candidates(horizon: Horizon, lookup: LookupTable, policy: str) -> TapCandidates:
@@ -81,9 +66,13 @@ def table_candidates(horizon: Horizon, lookup: LookupTable, policy: str) -> TapC
         rows, notes = texts(chosen.row.tolist()), texts([""] * len(wind))
         parts.append(Actions(rows, status, beta, control, flags, notes))
         doubted.append(chosen.doubted)
+    sample = np.tile(np.arange(len(wind)), len(parts))
     if not lookup.held:  # there is nothing to choose
-        return gathered(feeder, parts, np.full(len(wind), SAFE), np.zeros(len(wind)))
-    return gathered(feeder, parts, *graded(horizon.problem, join(parts).control, np.concatenate(doubted)))
+        return gathered(feeder, parts[0], sample, np.full(len(wind), SAFE), np.zeros(len(wind)))
+    actions = join(parts)
+    return gathered(
+        feeder, actions, sample, *graded(horizon.problem, actions.control, np.concatenate(doubted))
+    )
 
 
 def _from_table(policy: str, sources: Sources) -> TapCandidates:
@@ -93,7 +82,7 @@ def _from_table(policy: str, sources: Sources) -> TapCandidates:
 
 def _forecast(sources: Sources) -> TapCandidates:
     each = np.arange(len(sources.horizon.time_s))
-    return _solved_candidates(sources, sources.at_forecast, 0 * each, each)
+    return _solved_candidates(sources, sources.solved[0], 0 * each, each)
 
 
 def _perfect(sources: Sources) -> TapCandidates:
@@ -106,30 +95,31 @@ def _perfect(sources: Sources) -> TapCandidates:
 
 def _solved_candidates(sources: Sources, solved: Table, row: Ints, sample: Ints) -> TapCandidates:
     """The factors of these rows, each on its sample's wind up to the rating."""
-    feeder, wind = solved.problem.feeder, replay_wind(sources.horizon)[sample]
-    controls, blank = feeder.controls, texts([""] * len(sample))
-    readings = reading_flags(feeder, sources.horizon.actual_mw[sample])
-    parts, value = [], []
-    for table in (solved, *solved.held):
-        rows, control = take(table.rows, row), table.control[row]
-        beta, empty = rows.beta, ~rows.has_control
-        if table is solved and empty.any():
-            control[empty] = borrowed(sources.lender, rows.wind_mw[empty])
-            caps = control[empty, : controls.stations]
-            beta[empty] = factor_for(caps, rows.wind_mw[empty]) * (caps > 0)
-        beta = beta * factor_for(feeder.rated_mw, wind)
-        control = controls.at_wind("factor", control, beta, rows.wind_mw, wind)
-        if len(controls.q_station):  # at more wind than it was solved for, a station keeps its own limits
-            within = controls.clip(control, wind)
-            moved = np.abs(within - control).max(axis=1, keepdims=True) > 1e-9
-            control = np.where(moved, within, control)
-            beta = np.where(moved, factor_for(control[:, : controls.stations], wind), beta)
-        flags = flag_texts(np.column_stack([readings, empty]))
-        parts.append(Actions(blank, rows.status, beta, control, flags, blank))
-        value.append(np.where(empty, np.nan, rows.objective))
-    values = np.concatenate(value)
-    candidates = gathered(feeder, parts, np.where(np.isnan(values), BROKEN, SAFE), values)
-    return replace(candidates, sample=sample[candidates.sample])
+    feeder, tables = solved.problem.feeder, (solved, *solved.held)
+    controls, each = feeder.controls, np.tile(sample, len(tables))
+    lines = (len(solved.rows.status) * np.arange(len(tables))[:, None] + row).ravel()
+    rows = take(join([table.rows for table in tables]) if solved.held else solved.rows, lines)
+    wind, control, beta, empty = (
+        replay_wind(sources.horizon)[each],
+        rows.control(controls),
+        rows.beta,
+        ~rows.has_control,
+    )
+    if len(lacking := np.flatnonzero(empty[: len(row)])):  # at a free tap
+        control[lacking] = borrowed(sources.lender, rows.wind_mw[lacking])
+        caps = control[lacking, : controls.stations]
+        beta[lacking] = factor_for(caps, rows.wind_mw[lacking]) * (caps > 0)
+    beta = beta * factor_for(feeder.rated_mw, wind)
+    control = controls.at_wind("factor", control, beta, rows.wind_mw, wind)
+    if len(controls.q_station):  # at more wind than it was solved for, a station keeps its own limits
+        within = controls.clip(control, wind)
+        moved = np.abs(within - control).max(axis=1, keepdims=True) > 1e-9
+        control = np.where(moved, within, control)
+        beta = np.where(moved, factor_for(control[:, : controls.stations], wind), beta)
+    flags = flag_texts(np.column_stack([reading_flags(feeder, sources.horizon.actual_mw)[each], empty]))
+    blank, value = texts([""] * len(each)), np.where(empty, np.nan, rows.objective)
+    actions = Actions(blank, rows.status, beta, control, flags, blank)
+    return gathered(feeder, actions, each, np.where(empty, BROKEN, SAFE), value)
 
 
 @dataclass(frozen=True)
@@ -160,9 +150,23 @@ def needs_table(names: Sequence[str]) -> bool:
     return any(POLICIES[name].needs_table for name in names if name in POLICIES)
 
 
-def winds_at_forecast_demand(horizon: Horizon, names: Sequence[str]) -> Floats | None:
-    """What these policies solve in one batch: the forecast, then the samples that have its demand."""
-    solving = [POLICIES[name] for name in names if not POLICIES[name].needs_table]
-    together = any(policy.hindsight for policy in solving) and actual_load_mva(horizon) is None
-    wind_mw = np.vstack([horizon.forecast.mean_mw, *[replay_wind(horizon)] * together])
-    return np.minimum(wind_mw, horizon.problem.feeder.rated_mw) if solving else None
+def own_solves(horizon: Horizon, names: Sequence[str]) -> list[tuple[Problem, Floats]]:
+    """What these policies solve, with the winds of its rows: the forecast, followed by the samples if they
+    have its demand; and otherwise each run of samples with one demand."""
+    hindsight = {POLICIES[name].hindsight for name in names if not POLICIES[name].needs_table}
+    problem, wind_mw = horizon.problem, np.minimum(replay_wind(horizon), horizon.problem.feeder.rated_mw)
+    forecast_mw = np.minimum(horizon.forecast.mean_mw, problem.feeder.rated_mw)[None]
+    at_forecast = [(problem, forecast_mw)] * (False in hindsight)
+    if True not in hindsight:
+        return at_forecast
+    if not (runs := _demand_runs(horizon)):
+        return [(problem, np.vstack([forecast_mw, wind_mw]))]
+    actual = problem.with_loads(actual_load_mva(horizon))
+    return [*at_forecast, *((actual[run[0]], wind_mw[run]) for run in runs)]
+
+
+def _demand_runs(horizon: Horizon) -> list[Ints]:
+    """Runs of samples with one demand; none if it is as forecast."""
+    if (loads := actual_load_mva(horizon)) is None:
+        return []
+    return np.split(np.arange(len(loads)), 1 + np.flatnonzero((loads[1:] != loads[:-1]).any(axis=1)))

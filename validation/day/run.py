@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from os import PathLike
 from pathlib import Path
 
 from relaxopf import __version__
 from relaxopf.model.errors import InputError
+from relaxopf.model.scenarios import table_shape, wind_levels
 from relaxopf.results.files import csv_text, json_text
 from relaxopf.results.folder import discard_report, locked, remove_files
 from relaxopf.results.manifest import WITHIN_RATING, open_output, read_manifest
@@ -21,12 +23,13 @@ from relaxopf.validation.day.folder import (
     AUDIT,
     SUMMARY,
     discard_totals,
+    holds,
     horizon_folder,
     join_files,
     land,
     write_file,
 )
-from relaxopf.validation.day.horizon import Batch, Plan, run_batch
+from relaxopf.validation.day.horizon import Batch, Plan, batch_size, run_batch
 from relaxopf.validation.day.own import Policies, sorted_policies
 from relaxopf.validation.day.policies import needs_table
 from relaxopf.validation.day.reached_taps import ReachedTaps
@@ -37,9 +40,6 @@ from relaxopf.workers.local import TaskFailed
 from relaxopf.workers.work import HERE, Work
 
 __all__ = ["DayResult", "read_day", "run_day"]
-
-_BATCH_S = 0.25  # the work that a worker gets at a time, and so the most that a crash costs
-_BATCH_HORIZONS = 16
 
 
 def run_day(
@@ -64,7 +64,12 @@ def run_day(
     if (audit or settings.safe) and not needs_table(built_in):
         cause, place = "it is about tables, and these policies need none", "audit" if audit else "safe"
         raise InputError(cause, place=place, mend="Add the policy factor or cap, or leave it out")
-    folder, plan = Path(out), Plan(settings, built_in, study.horizon_s, bool(own) or tap_wears(feeder))
+    rows = (
+        needs_table(built_in) * math.prod(table_shape(feeder, wind_levels(feeder, study.forecast)))
+        + study.samples_per_horizon
+    )
+    size, in_order = batch_size(feeder, rows + 1, settings), bool(own) or tap_wears(feeder)
+    folder, plan = Path(out), Plan(settings, built_in, study.horizon_s, in_order, size)
     with locked(folder):
         _open(folder, study, timeline, settings, {"policies": [*built_in, *own], "own_policies": list(own)})
         finished = {index for index in range(timeline.count) if _is_finished(folder, index, plan)}
@@ -79,14 +84,12 @@ def run_day(
         else:
             work.tell(len(finished), timeline.count)
 
-        in_order = sorted(finished)
+        done = sorted(finished)
         if plan.in_order:
             remove_files(folder, [SUMMARY])
-            replay_in_order(folder, study, timeline, in_order, built_in, own, work)
-        join_files(folder, in_order)
-        write_file(
-            folder, SUMMARY, csv_text(summarise(folder, feeder, study.sample_s, in_order, timeline.count))
-        )
+            replay_in_order(folder, study, timeline, done, built_in, own, work)
+        join_files(folder, done)
+        write_file(folder, SUMMARY, csv_text(summarise(folder, feeder, study.sample_s, done, timeline.count)))
         if audit:
             columns = audit_day(folder, audit, audit_seed, settings, work)
             write_file(folder, AUDIT, csv_text(columns))
@@ -108,21 +111,24 @@ def _finish(
     """Compute and store the horizons that are not in ``finished``, and add them to it."""
 
     def keep(index: int, files: dict[str, bytes]) -> None:
+        if index in finished and holds(folder, index, files):  # it only completed its batch
+            return
         land(folder, index, files)
         finished.add(index)
         reach.learn([index])
         work.tell(len(finished), timeline.count)
 
+    def batches(indices: Iterable[int]) -> list[range]:
+        return list(dict.fromkeys(plan.batch_of(index, timeline.count) for index in sorted(indices)))
+
     work.tell(len(finished), timeline.count)
-    # A horizon that kills workers takes its batch with it, so the second round sends each alone.
-    largest = 1 if work.workers == 1 and work.scheduler is None else _BATCH_HORIZONS
-    failure = None
-    for size in (largest, 1):
-        if todo := [index for index in range(timeline.count) if index not in finished]:
-            failure = _compute(timeline, plan, todo, size, reach, work, keep)
+    missing = set(range(timeline.count)) - finished
+    failure = _compute(timeline, plan, batches(missing), reach, work, keep)
+    if missing := missing - finished:  # a horizon that kills workers takes its batch with it
+        failure = _compute(timeline, plan, [[index] for index in sorted(missing)], reach, work, keep)
     if outdated := reach.outdated():
         finished -= outdated
-        failure = _compute(timeline, plan, sorted(outdated), 1, reach, work, keep)
+        failure = _compute(timeline, plan, batches(outdated), reach, work, keep)
     if failure and not finished:
         mend = "Look for a lack of memory, or try --workers 1"
         raise InputError(f"no horizon could be computed: {failure.reason}", folder, mend=mend)
@@ -161,27 +167,23 @@ def _open(
 def _compute(
     timeline: Timeline,
     plan: Plan,
-    todo: Sequence[int],
-    largest: int,
+    todo: Sequence[Sequence[int]],
     reach: ReachedTaps,
     work: Work,
     keep: Callable[[int, dict[str, bytes]], None],
 ) -> TaskFailed | None:
     """Hand each finished horizon to ``keep``. Returns the last failure, if there was one."""
-    size, failure = 1, None
+    failure = None
 
     def batches() -> Iterator[Batch]:
-        position = 0
-        while indices := todo[position : position + size]:
-            position += len(indices)
+        for indices in todo:
             yield Batch(plan, tuple(map(timeline.horizon, indices)), reach.before(indices[0]))
 
     with closing(work.run(run_batch, batches())) as results:
-        for _, outcomes in results:
-            if isinstance(outcomes, TaskFailed):
-                failure = outcomes
+        for _, outcome in results:
+            if isinstance(outcome, TaskFailed):
+                failure = outcome
                 continue
-            for outcome in outcomes:
-                keep(outcome.index, outcome.files)
-            size = max(1, min(largest, int(_BATCH_S / max(outcome.seconds for outcome in outcomes))))
+            for index, files in outcome.items():
+                keep(index, files)
     return failure

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from relaxopf.model.arrays import Bools, Floats, Ints, Texts, join, texts
+from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, Texts, join, runs, slices, texts
 from relaxopf.model.limits import violations
 from relaxopf.model.operation import Operation, operate
-from relaxopf.model.problem import Feeder
+from relaxopf.model.problem import Feeder, batch_of
 from relaxopf.results.files import Sheet
 from relaxopf.results.lookup import flag_names
 from relaxopf.results.table import control_columns, control_names, stored_control
 from relaxopf.results.taps import tap_positions
 from relaxopf.study.timeline import Horizon
 from relaxopf.validation.day.inputs import actual_load_mva, demand_outside, replay_wind
+
+_BATCH_ENTRIES = 20_000  # samples times buses, which stay in the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,36 +36,56 @@ class Actions:
 
 def flag_texts(flags: Bools) -> Texts:
     """From lines of ``Controls.flags``."""
-    return texts([" ".join(flag_names(line)) for line in flags]) if flags.any() else texts([""] * len(flags))
+    said = texts([""] * len(flags))
+    for line in np.flatnonzero(flags.any(axis=1)).tolist():
+        said[line] = " ".join(flag_names(flags[line]))
+    return said
 
 
 def replay(
-    horizon: Horizon, by_policy: Mapping[str, Actions], *, notes: bool = False
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The horizon's columns of samples.csv and of violations.csv."""
-    feeder, count = horizon.problem.feeder, len(horizon.time_s)
-    actions, sample = join(list(by_policy.values())), np.tile(np.arange(count), len(by_policy))
-    loads = actual_load_mva(horizon)
-    state = operate(horizon.problem.with_loads(None if loads is None else loads[sample]), actions.control)
-    if (outside := demand_outside(horizon)[sample]).any():
+    horizons: Sequence[Horizon], by_policy: Sequence[Mapping[str, Actions]], *, notes: bool = False
+) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+    """Each horizon's columns of samples.csv and of violations.csv. Neighbours share a batch."""
+    counts = [len(horizon.time_s) * len(each) for horizon, each in zip(horizons, by_policy, strict=True)]
+    for run in runs(counts, _BATCH_ENTRIES // horizons[0].problem.feeder.network.size) if horizons else ():
+        samples, state = _replayed(horizons[run], by_policy[run], notes)
+        for part in slices(counts[run]):
+            columns = {name: column[part] for name, column in samples.items()}
+            yield columns, _violations(horizons[0].problem.feeder, state.excess_pu[part], columns)
+
+
+def _replayed(
+    horizons: Sequence[Horizon], by_policy: Sequence[Mapping[str, Actions]], notes: bool
+) -> tuple[dict[str, Any], Operation]:
+    """The columns of samples.csv, for the same policies in each horizon."""
+    feeder, names = horizons[0].problem.feeder, list(by_policy[0])
+    counts = np.array([len(horizon.time_s) for horizon in horizons])
+    actions = join([actions for each in by_policy for actions in each.values()])
+
+    def lines(of_horizon: Callable[[Horizon], Floats]) -> Floats:
+        """From a line a sample to a line a sample and policy."""
+        return np.concatenate([part for horizon in horizons for part in [of_horizon(horizon)] * len(names)])
+
+    problem = batch_of([horizon.problem for horizon in horizons], (counts * len(names)).tolist())
+    as_forecast = all(horizon.actual_load_p_mw is None for horizon in horizons)
+    state = operate(problem.with_loads(None if as_forecast else lines(_load_mva)), actions.control)
+    if (outside := lines(demand_outside)).any():
         flagged = texts([f"{flags} demand_outside".strip() for flags in actions.flags])
         actions = replace(actions, flags=np.where(outside, flagged, actions.flags))
 
-    keys = {
-        "horizon": np.full(len(sample), horizon.index + 1),
-        "sample": sample + 1,
-        "time_s": horizon.time_s[sample],
-        "policy": texts(list(by_policy)).repeat(count),
-    }
     every, wind = np.arange(feeder.controls.stations), np.flatnonzero(~feeder.controls.firm)
-    available = np.minimum(replay_wind(horizon), feeder.rated_mw)[sample]
+    available = np.minimum(lines(replay_wind), feeder.rated_mw)
+    forecast = np.repeat([horizon.forecast.mean_mw for horizon in horizons], counts * len(names), axis=0)
     magnitude = np.abs(np.delete(state.voltage_pu, feeder.slack, axis=1))
     columns = _control_columns(feeder, actions)
     voltage = columns.pop("slack_voltage_pu")
     samples = {
-        **keys,
-        **_by_station(feeder, "forecast_{}_mw", every, np.tile(horizon.forecast.mean_mw, (len(sample), 1))),
-        **_by_station(feeder, "measured_{}_mw", wind, horizon.actual_mw[sample][:, wind]),
+        "horizon": np.repeat([horizon.index + 1 for horizon in horizons], counts * len(names)),
+        "sample": lines(lambda horizon: np.arange(1, len(horizon.time_s) + 1)),
+        "time_s": lines(lambda horizon: horizon.time_s),
+        "policy": texts(names * len(horizons)).repeat(counts.repeat(len(names))),
+        **_by_station(feeder, "forecast_{}_mw", every, forecast),
+        **_by_station(feeder, "measured_{}_mw", wind, lines(lambda horizon: horizon.actual_mw)[:, wind]),
         **columns,
         "curtailed_mw": np.maximum(available - actions.control[:, every], 0)[:, wind].sum(axis=1),
         "slack_voltage_pu": voltage,
@@ -80,7 +102,13 @@ def replay(
         samples["tap_position"] = np.array(tap_positions(feeder, voltage), object)
     if notes:
         samples["note"] = actions.note
-    return samples, _violations(feeder, state, keys)
+    return samples, state
+
+
+def _load_mva(horizon: Horizon) -> Complexes:
+    loads, problem = actual_load_mva(horizon), horizon.problem
+    as_forecast = problem.load_p_mw + 1j * problem.load_q_mvar
+    return np.tile(as_forecast, (len(horizon.time_s), 1)) if loads is None else loads
 
 
 def action_columns(feeder: Feeder, actions: Actions) -> dict[str, Any]:
@@ -119,14 +147,14 @@ def _by_station(feeder: Feeder, pattern: str, stations: Ints, values: Floats) ->
     }
 
 
-def _violations(feeder: Feeder, state: Operation, keys: dict[str, Any]) -> dict[str, Any]:
+def _violations(feeder: Feeder, excess_pu: Floats, samples: dict[str, Any]) -> dict[str, Any]:
     found = [
         (line, violation)
-        for line in np.flatnonzero(~state.feasible)
-        for violation in violations(feeder, state.excess_pu[line])
+        for line in np.flatnonzero(samples["feasible"] == 0)
+        for violation in violations(feeder, excess_pu[line])
     ]
     lines = np.array([line for line, _ in found], int)
-    return {name: column[lines] for name, column in keys.items()} | {
+    return {name: samples[name][lines] for name in ("horizon", "sample", "time_s", "policy")} | {
         "kind": texts([violation.kind for _, violation in found]),
         "place": texts([violation.place for _, violation in found]),
         "excess": np.array([violation.excess for _, violation in found], float),

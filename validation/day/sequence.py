@@ -7,14 +7,16 @@ from pathlib import Path
 
 from relaxopf.results.taps import Hindsight, TapKeeper, tap_wears
 from relaxopf.study.load import Study
-from relaxopf.study.timeline import Timeline
-from relaxopf.validation.day.folder import horizon_folder, write_file
+from relaxopf.study.timeline import Horizon, Timeline
+from relaxopf.validation.day.folder import horizon_folder, rewrite
 from relaxopf.validation.day.horizon import sample_files
 from relaxopf.validation.day.own import OwnPolicy, OwnRun
 from relaxopf.validation.day.policies import POLICIES
-from relaxopf.validation.day.samples import replay
+from relaxopf.validation.day.samples import Actions, replay
 from relaxopf.validation.day.tap_candidates import read_candidates
 from relaxopf.workers.work import Work
+
+_BATCH_HORIZONS = 16
 
 
 def replay_in_order(
@@ -38,13 +40,19 @@ def replay_in_order(
 
     keepers = {name: foreseeing.get(name) or TapKeeper(feeder, study.sample_s) for name in policies}
     runs = {name: OwnRun(function, feeder) for name, function in own.items()}
-    for done, index in enumerate(finished, 1):
-        place, horizon = horizon_folder(folder, index), timeline.horizon(index)
-        actions = {
-            name: candidates.picked(keepers[name]) if tap_wears(feeder) else candidates.actions
-            for name, candidates in read_candidates(place, feeder, policies).items()
+
+    def actions(horizon: Horizon) -> dict[str, Actions]:
+        offered = read_candidates(horizon_folder(folder, horizon.index), feeder, policies)
+        chosen = {
+            name: each.picked(keepers[name]) if tap_wears(feeder) else each.actions
+            for name, each in offered.items()
         }
-        actions |= {name: run.actions(horizon) for name, run in runs.items()}
-        for name, content in sample_files(*replay(horizon, actions, notes=bool(own))).items():
-            write_file(place, name, content)
-        work.tell(done, len(finished))
+        return chosen | {name: run.actions(horizon) for name, run in runs.items()}
+
+    size = 1 if own else _BATCH_HORIZONS  # a user's function may be slow
+    for first in range(0, len(finished), size):
+        horizons = [timeline.horizon(index) for index in finished[first : first + size]]
+        replayed = replay(horizons, [actions(horizon) for horizon in horizons], notes=bool(own))
+        for horizon, columns in zip(horizons, replayed, strict=True):
+            rewrite(horizon_folder(folder, horizon.index), sample_files(*columns))
+        work.tell(first + len(horizons), len(finished))

@@ -10,15 +10,17 @@ from typing import Any
 import numpy as np
 
 from relaxopf.findings.day import FLAG_WORDS
+from relaxopf.model.arrays import Floats
 from relaxopf.model.problem import Feeder
-from relaxopf.results.files import read_csv_columns
+from relaxopf.results.files import cell_numbers, read_csv_columns
 from relaxopf.results.lookup import FLAGS
 from relaxopf.results.taps import nearest_taps
 from relaxopf.validation.day.folder import damaged, horizon_folder
 
-Columns = Mapping[str, Sequence[str]]
+Columns = Mapping[str, list[str]]
 
 _MONEY = ("wind_revenue", "loss_cost", "slack_p_cost", "slack_q_cost")
+_SUMS = ("hours", "injected_mwh", "curtailed_mwh", "loss_mwh", *_MONEY, "station_cost")
 _FIRST_COUNTS = (*FLAGS, "no_power_flow")
 
 
@@ -27,18 +29,23 @@ class _Sums:
 
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
-        self.sums: defaultdict[str, float] = defaultdict(float)
+        self.sums: Floats = np.zeros(len(_SUMS))
         self.voltage: str | None = None
         self.tap = 0
 
-    def move(self, voltage: str, tap: int) -> None:
+    def count(self, voltage: str, tap: int, feasible: bool, flags: list[str]) -> None:
+        self.counts["samples"] += 1
+        if not feasible:
+            self.counts["infeasible_samples"] += 1
+        for flag in flags:
+            self.counts[flag] += 1
         if self.voltage not in (None, voltage):
             self.counts["tap_changes"] += 1
             self.counts["tap_steps"] += abs(tap - self.tap)
         self.voltage, self.tap = voltage, tap
 
     def line(self, policy: str, step_cost: float, missing_horizons: int) -> dict[str, Any]:
-        sums, counts = self.sums, self.counts
+        sums, counts = dict(zip(_SUMS, self.sums.tolist(), strict=True)), self.counts
         costs = {"station_cost": sums["station_cost"], "tap_cost": float(step_cost * counts["tap_steps"])}
         return {
             "policy": policy,
@@ -68,33 +75,41 @@ class Totals:
     def add(self, samples: Columns, horizon: Columns) -> None:
         feeder, hours, weights = self._feeder, self._hours, self._feeder.weights
         price_p, price_q = float(horizon["active_per_mwh"][0]), float(horizon["reactive_per_mvarh"][0])
-        injected = [samples[f"injected_{name}_mw"] for name in feeder.station_names]
-        costly = [
-            pair for pair in zip(feeder.controls.cost_per_mwh.tolist(), injected, strict=True) if pair[0]
-        ]
-        taps = nearest_taps(feeder, np.array([float(cell) for cell in samples["slack_voltage_pu"]])).tolist()
-        for i, policy in enumerate(samples["policy"]):
+        text = samples["slack_voltage_pu"]
+        taps = nearest_taps(feeder, np.array([float(cell) for cell in text])).tolist()
+        injected = [cell_numbers(samples[f"injected_{name}_mw"]) for name in feeder.station_names]
+        injected_mwh, loss_mwh = hours * sum(injected), hours * cell_numbers(samples["loss_mw"])
+        costs = zip(feeder.controls.cost_per_mwh, injected, strict=True)
+        terms = {
+            "hours": np.full(len(taps), hours),
+            "injected_mwh": injected_mwh,
+            "curtailed_mwh": hours * cell_numbers(samples["curtailed_mw"]),
+            "loss_mwh": loss_mwh,
+            "wind_revenue": weights.wind * price_p * injected_mwh,
+            "loss_cost": weights.loss * price_p * loss_mwh,
+            "slack_p_cost": weights.slack_p * price_p * hours * cell_numbers(samples["slack_p_mw"]),
+            "slack_q_cost": weights.slack_q * price_q * hours * cell_numbers(samples["slack_q_mvar"]),
+            "station_cost": hours * sum(cost * column for cost, column in costs),
+        }
+        lines = np.column_stack([terms[name] for name in _SUMS])
+        columns = (
+            samples["policy"],
+            text,
+            taps,
+            samples["feasible"],
+            samples["flags"],
+            samples["loss_mw"],
+            lines,
+        )
+        for policy, voltage, tap, feasible, flags, solved, line in zip(*columns, strict=True):
             totals = self._by_policy[policy]
-            sums, counts = totals.sums, totals.counts
-            totals.move(samples["slack_voltage_pu"][i], taps[i])
-            counts["samples"] += 1
-            counts["infeasible_samples"] += not int(samples["feasible"][i])
-            for flag in samples["flags"][i].split():
-                counts[flag] += 1
-            if not samples["loss_mw"][i]:
-                counts["no_power_flow"] += 1
-                continue
-            injected_mwh = hours * sum(float(column[i]) for column in injected)
-            loss_mwh = hours * float(samples["loss_mw"][i])
-            sums["hours"] += hours
-            sums["injected_mwh"] += injected_mwh
-            sums["curtailed_mwh"] += hours * float(samples["curtailed_mw"][i])
-            sums["loss_mwh"] += loss_mwh
-            sums["wind_revenue"] += weights.wind * price_p * injected_mwh
-            sums["loss_cost"] += weights.loss * price_p * loss_mwh
-            sums["slack_p_cost"] += weights.slack_p * price_p * hours * float(samples["slack_p_mw"][i])
-            sums["slack_q_cost"] += weights.slack_q * price_q * hours * float(samples["slack_q_mvar"][i])
-            sums["station_cost"] += hours * sum(cost * float(column[i]) for cost, column in costly)
+            totals.count(
+                voltage, tap, bool(int(feasible)), [*flags.split(), *["no_power_flow"] * (not solved)]
+            )
+            if solved:
+                totals.sums += line
+        if any(np.isnan(totals.sums).any() for totals in self._by_policy.values()):
+            raise ValueError("a sample lacks a number")
 
     def columns(self, missing_horizons: int) -> dict[str, Any]:
         cost = self._feeder.tap_cost

@@ -37,12 +37,13 @@ class TapCandidates:
         return take(self.actions, [lines[keeper.choose(*terms)] for lines, terms in self.by_sample()])
 
 
-def gathered(feeder: Feeder, parts: Sequence[Actions], grade: Ints, value: Floats) -> TapCandidates:
-    """From the actions at a free tap and at each fixed one. One that breaks a limit offers nothing."""
-    actions, count = join(parts), len(parts[0].row)
-    kept = np.flatnonzero((grade != BROKEN) | (np.arange(len(grade)) < count))
-    tap = actions.control[kept, feeder.controls.tap].astype(int)
-    return TapCandidates(take(actions, kept), kept % count, tap, grade[kept], value[kept])
+def gathered(feeder: Feeder, actions: Actions, sample: Ints, grade: Ints, value: Floats) -> TapCandidates:
+    """From the actions at a free tap, and then at each fixed one. One that breaks a limit offers nothing."""
+    kept = grade != BROKEN
+    if not kept.all():
+        kept[: len(np.unique(sample))] = True
+        actions, sample, grade, value = take(actions, kept), sample[kept], grade[kept], value[kept]
+    return TapCandidates(actions, sample, actions.control[:, feeder.controls.tap].astype(int), grade, value)
 
 
 def candidates_file(feeder: Feeder, by_policy: Mapping[str, TapCandidates]) -> dict[str, bytes]:

@@ -1,16 +1,13 @@
 """The replay: its physics, its totals, and that it can fail."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from days import AUTO, BASE_A, by_hand, contents, measured_day, paper_day, two_buses
 
-from relaxopf.exact.batch import HorizonSolver
 from relaxopf.results.table import Settings
 from relaxopf.study.load import load_study
 from relaxopf.validation.checker.kinds import verify
-from relaxopf.validation.day import horizon as day_horizon
+from relaxopf.validation.day import horizon, horizon as day_horizon
 from relaxopf.validation.day.run import run_day
 from relaxopf.validation.day.synthetic import synthetic_timeline
 
@@ -18,15 +15,15 @@ from relaxopf.validation.day.synthetic import synthetic_timeline
 @pytest.fixture
 def planted(monkeypatch):
     """Makes every row of every table say: inject everything, at 1 per unit."""
-    honest = HorizonSolver.tables
+    honest = horizon.solve_all
 
-    def build(*arguments, **options):
-        [table] = honest(*arguments, **options)
-        rows = table.rows
-        ones = {"beta": np.ones_like(rows.beta), "slack_voltage_pu": np.ones_like(rows.gap)}
-        return [replace(table, rows=replace(rows, **ones))]
+    def build(*arguments):
+        tables = honest(*arguments)
+        for table in filter(lambda table: table.forecast, tables):
+            table.rows.beta[:] = table.rows.slack_voltage_pu[:] = 1
+        return tables
 
-    monkeypatch.setattr(HorizonSolver, "tables", build)
+    monkeypatch.setattr(horizon, "solve_all", build)
 
 
 V, SLACK, CURRENT = by_hand(7 - (2 + 1j))
