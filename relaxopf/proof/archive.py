@@ -75,7 +75,9 @@ def _content(data: bytes, member: zipfile.ZipInfo) -> bytes:
     """No longer than it says. Opening it through ``zipfile`` would take most of the time of a small one."""
     signature, name, extra = _LOCAL_HEADER.unpack_from(data, member.header_offset)
     start = member.header_offset + _LOCAL_HEADER.size + name + extra
-    content = data[start : start + member.compress_size]
+    content, named_at = data[start : start + member.compress_size], member.header_offset + _LOCAL_HEADER.size
+    if data[named_at : named_at + name] != member.orig_filename.encode():
+        raise ValueError("an array has two names")
     if member.compress_type == zipfile.ZIP_DEFLATED:
         content = zlib.decompressobj(-zlib.MAX_WBITS).decompress(content, member.file_size + 1)
     elif member.compress_type != zipfile.ZIP_STORED:

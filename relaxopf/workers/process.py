@@ -44,6 +44,18 @@ def own_process() -> Iterator[None]:
         _claims.pop()
 
 
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """As in a worker, so that large batches round alike; unless another thread could see the change."""
+    if is_own_process() or not is_undisturbed():
+        yield
+        return
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1):
+        yield
+
+
 def _collect_seldom() -> None:
     """At Python's own pace, collecting garbage takes a fifth of a table with its report."""
     gc.set_threshold(_YOUNG_OBJECTS)

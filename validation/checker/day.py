@@ -33,6 +33,7 @@ _FIRST_POLICIES = ["factor", "cap", "forecast", "perfect"]  # those of format ve
 _LAST_FIRST_COLUMN = "missing_horizons"  # of summary.csv in that version
 _MOST_FALSE_HORIZONS = 20
 _BATCH_HORIZONS = 16
+_BATCH_ROWS = 10_000
 _BATCH_ENTRIES = 60_000  # samples times buses
 _FROM_THE_TABLE = ("status", "objective", "bound")  # in audit.csv
 _INPUTS = "a day's inputs are taken as they are stored"
@@ -101,8 +102,11 @@ def _check_present(request: Request, day: Day, present: list[int], result: Verif
     synthetic = isinstance(timeline, dict) and timeline.get("source") == "synthetic"
     entries = day.samples * len(day.policies.names) * day.feeder.network.size
     size, done = min(max(_BATCH_ENTRIES // entries, 1), _BATCH_HORIZONS), 0
-    while indices := present[done : done + min(size, _MOST_FALSE_HORIZONS - false)]:
+    fitting = 1  # as many tables as have room in the memory together
+    while indices := present[done : done + min(size, fitting, _MOST_FALSE_HORIZONS - false)]:
+        before = result.rows
         opened, failed = check_horizons(request, day, indices, result)
+        fitting = max(_BATCH_ROWS * len(indices) // max(result.rows - before, 1), 1)
         done, false = done + len(indices), false + failed
         for each in opened:
             if synthetic and not each.horizon.index:

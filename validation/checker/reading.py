@@ -89,7 +89,10 @@ def _with_fixed_taps(request: Request, names: Sequence[str], feeder: Feeder) -> 
 
 def _size(stored: Stored) -> int:
     certificate, rows = stored.certificate, len(stored.sheet) * len(stored.sheet.columns)
-    return 10 * rows + (certificate.duals.size + 3 * len(certificate.nodes.axis) if certificate else 0)
+    if certificate is None:
+        return 10 * rows
+    parts = certificate, certificate.trees, certificate.nodes, certificate.scenarios
+    return 10 * rows + sum(getattr(array, "size", 0) for part in parts for array in vars(part).values())
 
 
 def _may_join(stored: Stored) -> bool:

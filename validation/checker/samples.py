@@ -40,17 +40,16 @@ class Policies:
         stored, policy, count = read_actions(sheet, self._feeder), sheet.words("policy"), len(horizon.time_s)
         if policy.tolist() != [name for name in self.names for _ in range(count)]:
             raise InputError("does not have each sample once for each of the day's policies")
-        solving = [name for name in self.names if not (table and name in self._keepers)]
-        allowed = self._allowed(horizon, solving, take(stored, among(policy, *solving)))
-        found = {
-            name: take(allowed, part)
-            for name, part in zip(solving, slices([count] * len(solving)), strict=True)
-        }
-        if table:
+        found = {}
+        if table:  # first, so that their taps move on even if a stored control is refused
             lookup = LookupTable(table)
             for name, keeper in self._keepers.items():
                 candidates = table_candidates(horizon, lookup, name)
                 found[name] = candidates.picked(keeper) if tap_wears(self._feeder) else candidates.actions
+        solving = [name for name in self.names if name not in found]
+        allowed = self._allowed(horizon, solving, take(stored, among(policy, *solving)))
+        for name, part in zip(solving, slices([count] * len(solving)), strict=True):
+            found[name] = take(allowed, part)
         return {name: found[name] for name in self.names}
 
     def _allowed(self, horizon: Horizon, names: list[str], stored: Actions) -> Actions:

@@ -33,7 +33,8 @@ def land(folder: Path, index: int, files: Mapping[str, Content]) -> None:
 
 def holds(folder: Path, index: int, files: Mapping[str, bytes]) -> bool:
     """Whether the horizon was stored with these files, whatever its times."""
-    return lists(horizon_folder(folder, index), files)
+    place = horizon_folder(folder, index)
+    return lists(place, files) and all((place / name).is_file() for name in files)
 
 
 def write_file(folder: Path, name: str, content: Content) -> None:

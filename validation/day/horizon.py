@@ -127,7 +127,7 @@ def _solve(
     for place, tabled in zip(places, has_table, strict=True):
         if tabled and tap_wears(solved[place.start].problem.feeder):
             reached = tuple({*reached, *chosen_taps(solved[place.start])})
-        taps.append(reached)
+        taps.append(reached if not tabled or chosen_taps(solved[place.start]) else ())
     each = [at_taps for at_taps, requests in zip(taps, by_horizon, strict=True) for _ in requests]
     solved = with_surveyed_taps(with_fixed_taps(solved, reached=each))
     return [
@@ -157,7 +157,7 @@ def _files(
     if plan.in_order:
         files |= candidates_file(horizon.problem.feeder, candidates)
     files["horizons.csv"] = csv_text({name: np.array([value]) for name, value in line.items()}).encode()
-    return files | demand_file(horizon)
+    return demand_file(horizon) | files  # they are written in this order, and the last is a required one
 
 
 def sample_files(samples: dict[str, Any], violations: dict[str, Any]) -> dict[str, bytes]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from os import PathLike
 from pathlib import Path
@@ -37,6 +37,7 @@ from relaxopf.validation.day.result import DayResult, read_day
 from relaxopf.validation.day.sequence import replay_in_order
 from relaxopf.validation.day.summary import summarise
 from relaxopf.workers.local import TaskFailed
+from relaxopf.workers.process import one_blas_thread
 from relaxopf.workers.work import HERE, Work
 
 __all__ = ["DayResult", "read_day", "run_day"]
@@ -70,7 +71,7 @@ def run_day(
     )
     size, in_order = batch_size(feeder, rows + 1, settings), bool(own) or tap_wears(feeder)
     folder, plan = Path(out), Plan(settings, built_in, study.horizon_s, in_order, size)
-    with locked(folder):
+    with locked(folder), one_blas_thread():
         _open(folder, study, timeline, settings, {"policies": [*built_in, *own], "own_policies": list(own)})
         finished = {index for index in range(timeline.count) if _is_finished(folder, index, plan)}
         reach = ReachedTaps(folder, feeder, tap_wears(feeder) and needs_table(built_in))
@@ -118,17 +119,19 @@ def _finish(
         reach.learn([index])
         work.tell(len(finished), timeline.count)
 
-    def batches(indices: Iterable[int]) -> list[range]:
-        return list(dict.fromkeys(plan.batch_of(index, timeline.count) for index in sorted(indices)))
+    def compute(indices: set[int]) -> TaskFailed | None:
+        """A horizon that kills workers takes its batch with it, so what is left goes again one by one."""
+        batches = dict.fromkeys(plan.batch_of(index, timeline.count) for index in sorted(indices))
+        failure = _compute(timeline, plan, list(batches), reach, work, keep)
+        if left := indices - finished:
+            failure = _compute(timeline, plan, [[index] for index in sorted(left)], reach, work, keep)
+        return failure
 
     work.tell(len(finished), timeline.count)
-    missing = set(range(timeline.count)) - finished
-    failure = _compute(timeline, plan, batches(missing), reach, work, keep)
-    if missing := missing - finished:  # a horizon that kills workers takes its batch with it
-        failure = _compute(timeline, plan, [[index] for index in sorted(missing)], reach, work, keep)
+    failure = compute(set(range(timeline.count)) - finished)
     if outdated := reach.outdated():
         finished -= outdated
-        failure = _compute(timeline, plan, batches(outdated), reach, work, keep)
+        failure = compute(outdated)
     if failure and not finished:
         mend = "Look for a lack of memory, or try --workers 1"
         raise InputError(f"no horizon could be computed: {failure.reason}", folder, mend=mend)
