@@ -57,6 +57,7 @@ class Tuning:
     shared_prices: tuple[float, ...] = 50, 20  # and for the turns in which one vector serves many rows
     max_nodes: int = 20_000  # that are bounded for one tree; its certificate then has tens of MB
     first_nodes: tuple[int, int] = 250, 2_500  # before OBBT gets a turn: radial, and meshed
+    store_nodes: int = 4_000  # the same with stores: at its price, one ties with a station at its bus
     patience: int = 8  # times the budget, for a tree that is about to close: with less than
     closing_share: float = 0.25  # this share of it open
     round_batches: int = 4  # of the checker's size, in one round: the search's own steps have more overhead
@@ -119,6 +120,26 @@ class Tuning:
     most_growth: int = 16  # while the table grows no more than so many times
     margin_proofs: int = 8  # attempts at the largest safe demand error, each
     margin_step: float = 0.8  # at most this share of one that failed without a witness
+
+    # Schedules. Shares are of the money that the gap allows.
+    pricing_turns: int = 200  # of column generation in a region; most need under 20
+    pricing_gap_share: float = 0.05  # between the best mix and the prices' bound, at which it ends
+    closing_room: float = 0.5  # it ends sooner if a proof would have this much room
+    local_share: float = 0.7  # of the time limit, for all local searches; the rest is for the last proof
+    pricing_share: float = 0.4  # of the time that is left
+    priced_taps: int = 2  # a period, after the first turns
+    side_turns: int = 3  # in which stores at rest may change their side
+    column_gain: float = 1e-10  # of a period's scale: the least for which a column is kept
+    dives: int = 8
+    cover_share: float = 0.2  # that the proof of a leaf may lose, if it cannot close it
+    rough_gap: float = 3e-4  # is proved before a much tighter one, which the time limit may cut short
+    cover_turns: int = 4
+    proved_depths: int = 4  # a leaf that must be split is proved at every so many, for the bound at a stop
+    cut_room: float = 0.7  # of a piece's room, for the gap of its cut's row
+    cuts_a_task: int = 48
+    least_cut_s: float = 0.05  # after the time limit, so that there is a bound at all
+    worth_workers_s: float = 3.0  # of proofs, which pay for starting processes
+    schedule_nodes: int = 2_000
 
 
 TUNING = Tuning()

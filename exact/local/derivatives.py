@@ -273,8 +273,9 @@ class Derivatives:
     def _earnings(self) -> Floats:
         """The objective's slope in each power itself, per unit; one line for all cases, or one a case."""
         price = np.reshape(self.problem.active_per_mwh * self.problem.feeder.weights.wind, (-1, 1))
-        earnings = np.zeros((len(price), self.controls.powers))
-        earnings[:, : self.controls.stations] = self.base * (price - self.controls.cost_per_mwh)
+        net = self.base * (price - self.problem.cost_per_mwh)
+        earnings = np.zeros((len(net), self.controls.powers))
+        earnings[:, : self.controls.stations] = net
         return earnings
 
 

@@ -120,7 +120,7 @@ def _money(problem: Problem) -> Floats:
     feeder, weights = problem.feeder, problem.feeder.weights
     active = abs(problem.active_per_mwh) * max(abs(weights.wind), abs(weights.loss), abs(weights.slack_p))
     price = np.maximum(active, abs(problem.reactive_per_mvarh * weights.slack_q))
-    costs = np.abs(feeder.controls.cost_per_mwh).max(initial=1e-9)
+    costs = np.abs(problem.cost_per_mwh).max(axis=-1, initial=1e-9)
     return np.reshape(np.maximum(price, costs) * feeder.axis_size.max(), (-1, 1))
 
 

@@ -99,7 +99,8 @@ class _Minlp:
         self.cost, self.money = objective(model, problem), max(abs(problem.active_per_mwh), 1.0)
         self.value = scip.addVar(lb=None, ub=_finite(request.bound / self.money), obj=1.0)
         weights = self.cost * self.size / self.money
-        scip.addCons(self.value == quicksum(weights[i] * z[i] for i in np.flatnonzero(weights)))
+        earned = quicksum(weights[i] * z[i] for i in np.flatnonzero(weights))
+        scip.addCons(self.value == earned + float(problem.constant) / self.money)
         scip.setMaximize()
 
     def solve_again(self, request: Request, region: Region, deadline: Deadline) -> Reply | None:
@@ -149,7 +150,7 @@ class _Minlp:
         problem = request.problem
         scip, x, start = self.scip, variables(problem, point)[:, 0], self.scip.createOrigSol()
         at_tap = self.chosen[int(point.control[0, problem.feeder.controls.tap])]
-        values = [(at_tap, 1.0), *self.further, (self.value, self.cost @ x / self.money)]
+        values = [(at_tap, 1.0), *self.further, (self.value, (self.cost @ x + problem.constant) / self.money)]
         for variable, value in (*zip(self.z, (x / self.size).tolist(), strict=True), *values):
             scip.setSolVal(start, variable, value)
         if not scip.checkSol(start, printreason=False, original=True):

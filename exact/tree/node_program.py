@@ -97,7 +97,7 @@ class NodeProgram:
         }
         if cutoff is not None:
             used = np.flatnonzero(self.c)
-            linear["cutoff"] = _Rows(0 * used, used, self.c[used], np.array([-cutoff]))
+            linear["cutoff"] = _Rows(0 * used, used, self.c[used], np.array([problem.constant - cutoff]))
         self._assemble(linear, {"cones": self.frame.cones(), "ratings": self._ratings(problem.feeder, box)})
 
     def best(self, tolerance: float) -> Answer | None:

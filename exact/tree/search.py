@@ -149,7 +149,10 @@ def _attempts(feeder: Feeder, max_nodes: int) -> list[tuple[_Attempt, int]]:
     if max_nodes < TUNING.max_nodes:
         return [(_by_branching, max_nodes), (_by_obbt, max_nodes // TUNING.nodes_a_solve)]
     first = [
-        (_by_branching, TUNING.first_nodes[not branch_flow(feeder).radial]),
+        (
+            _by_branching,
+            TUNING.store_nodes if feeder.stores else TUNING.first_nodes[not branch_flow(feeder).radial],
+        ),
         (_by_obbt, TUNING.first_solves),
     ]
     return [*first, (_by_branching, max_nodes), (_by_obbt, max_nodes)]

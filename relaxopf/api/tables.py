@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from relaxopf.api.inputs import at_least, checked_settings, require_model
-from relaxopf.api.loading import CAPS, PathName, StudySource, any_rows, load_study
+from relaxopf.api.loading import CAPS, PathName, StudySource, any_rows, load_study, log_notes
 from relaxopf.api.output import claim_folder, keep_frame, keep_table
 from relaxopf.api.winds import scenario_winds
 from relaxopf.model.caps import Caps
@@ -22,6 +22,11 @@ if TYPE_CHECKING:
 
     from relaxopf.api.results import TableResult
     from relaxopf.study.load import Study
+
+_ONE_HORIZON = (
+    "this is one horizon of {:g} s, in which a store may use its initial energy at no cost; "
+    "`schedule` and `day` keep its account"
+)
 
 
 def solve(
@@ -117,4 +122,6 @@ def level_study(
 
 def _claim(out: PathName | None, kind: str, study: Study, settings: Settings) -> Path | None:
     require_model(settings, study.problem.feeder)
+    if study.problem.feeder.stores:
+        log_notes([_ONE_HORIZON.format(study.horizon_s)])
     return claim_folder(out, kind, study, writes=[DUALS] if settings.model else [])

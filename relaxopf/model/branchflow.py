@@ -74,15 +74,15 @@ def right_side(model: BranchFlow, problem: Problem) -> Floats:
 
 
 def objective(model: BranchFlow, problem: Problem) -> Floats:
-    """``c``, in money an hour. It has a line a case if the prices have."""
+    """``c``, in money an hour. It has a line a case if the prices have. ``problem.constant`` comes on top."""
     feeder, at = problem.feeder, model.at
     base, weights = feeder.network.base_mva, feeder.weights
     injections = slice(at.u.start, at.u.start + feeder.controls.stations)
     earned = -weights.loss * model.loss
     earned[injections], earned[at.p0] = weights.wind, -weights.slack_p
-    active = problem.active_per_mwh + 0 * problem.reactive_per_mvarh
+    active = problem.active_per_mwh + 0 * problem.reactive_per_mvarh + 0 * problem.constant
     cost = np.multiply.outer(active * base, earned)
-    cost[..., injections] -= feeder.controls.cost_per_mwh * base
+    cost[..., injections] -= problem.cost_per_mwh * base
     cost[..., at.q0] = -problem.reactive_per_mvarh * weights.slack_q * base
     return cost
 

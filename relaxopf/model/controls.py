@@ -31,6 +31,13 @@ class Terms:
     q_max_mvar: float | None = None
     rated_mva: float | None = None
     group: str | None = None
+    source: str = "wind"  # or "solar"; no model reads it
+    energy_mwh: float | None = None  # makes it a store; model/storage.py has the rest
+    initial_mwh: float | None = None
+    final_mwh: float | None = None
+    min_mwh: float = 0.0
+    charge_efficiency: float = 1.0
+    discharge_efficiency: float = 1.0
 
     @property
     def reactive(self) -> bool:

@@ -24,6 +24,10 @@ class Unit:
     q_mvar: Range = UNLIMITED
     rated_mw: float = 0.0  # a nameplate, where the file has one
     kind: str = ""  # the file's word for its technology
+    profile: str = ""  # the name of its time series
+    energy_mwh: Range = UNLIMITED  # of a storage unit
+    charged: float = math.nan  # its share of the upper end at the start
+    efficiency: float = 1.0
 
     @property
     def adjustable(self) -> bool:

@@ -90,7 +90,10 @@ def operate(
     weights, injection_mw = feeder.weights, control[:, : controls.stations]
     earned_mw = weights.wind * injection_mw.sum(axis=1) - weights.loss * loss_mw - weights.slack_p * p_mw
     objective = problem.active_per_mwh * earned_mw - problem.reactive_per_mvarh * weights.slack_q * q_mvar
-    objective -= injection_mw @ controls.cost_per_mwh
+    if problem.override is None:
+        objective -= injection_mw @ controls.cost_per_mwh
+    else:
+        objective += problem.constant - (injection_mw * problem.cost_per_mwh).sum(axis=1)
     totals = p_mw, q_mvar, loss_mw, objective
     return Operation(flow.voltage.T, flow.series_current.T, *totals, excess.T, injection.T, flow.unknowns.T)
 

@@ -11,12 +11,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from relaxopf.model.arrays import Complexes, Floats, Ints
+from relaxopf.model.arrays import Complexes, Floats, Ints, take
 from relaxopf.model.controls import ControlSpace, Terms, contradiction, control_space
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Network, fixed_generation_mva, network_from_json, network_to_json
+from relaxopf.model.storage import Stores, store_contradiction, stores_of
 
 PerCase: TypeAlias = Any  # one number, or an array with one a case
+
+_FOLLOWING = 20  # the penalty for leaving a schedule, over the highest price; a MWh is seldom worth over 3
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ class Feeder:
             if not holds:
                 raise InputError(f"a study needs {rule}", network.name)
         for name, terms, rated in zip(self.station_names, self.station_terms, self.rated_mw, strict=True):
-            if broken := contradiction(terms, rated):
+            if broken := contradiction(terms, rated) or store_contradiction(terms, rated):
                 raise InputError(broken[1], network.name, f"station {name}", broken[2])
 
     @property
@@ -82,6 +85,14 @@ class Feeder:
     @cached_property
     def controls(self) -> ControlSpace:
         return control_space(self.station_terms, self.station_buses, self.taps_pu)
+
+    @cached_property
+    def stores(self) -> Stores:
+        return stores_of(self.station_terms, self.rated_mw)
+
+    @property
+    def store_names(self) -> list[str]:
+        return [self.station_names[station] for station in self.stores.station]
 
     @cached_property
     def groups(self) -> dict[str, list[int]]:
@@ -107,7 +118,7 @@ class Feeder:
 
     @cached_property
     def digest(self) -> str:
-        return _digest(feeder_to_json(self))
+        return json_digest(feeder_to_json(self))
 
     @cached_property
     def generation_mva(self) -> Complexes:
@@ -118,6 +129,16 @@ class Feeder:
 
     def __hash__(self) -> int:
         return hash(self.digest)
+
+
+@dataclass(frozen=True, eq=False)
+class Override:
+    """How a problem holds its stores, with an entry a station. In a batch each field has a line a case."""
+
+    least_mw: Floats  # these narrow the stations' own ranges
+    most_mw: Floats
+    cost_per_mwh: Floats  # in place of their own
+    constant: PerCase  # money an hour, added to the objective
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +156,7 @@ class Problem:
     reactive_per_mvarh: PerCase
     fixed_tap: PerCase = None  # the only position in ``feeder.taps_pu`` that may be chosen; in a batch, or -1
     source: Ints | None = None  # of a batch: cases with one number belong to one problem
+    override: Override | None = None
 
     def __post_init__(self) -> None:
         if self.source is not None:  # its problems were checked
@@ -147,6 +169,8 @@ class Problem:
             raise InputError("a problem needs finite prices and one finite load a bus")
         if self.fixed_tap not in (None, *range(len(self.feeder.taps_pu))):
             raise InputError(f"the feeder has no tap {self.fixed_tap} to hold")
+        if self.override is not None and not _only_stores(self.feeder, self.override):
+            raise InputError("a problem may change only the range and the cost of a store")
 
     __iter__ = None  # else Python would iterate by ``__getitem__``, without end
 
@@ -157,11 +181,11 @@ class Problem:
         p, q = (load[cases] if load.ndim == 2 else load for load in (self.load_p_mw, self.load_q_mvar))
         numbers = self.active_per_mwh, self.reactive_per_mvarh, self.fixed_tap
         active, reactive, tap = (number[cases] if np.ndim(number) else number for number in numbers)
+        override = self.override and take(self.override, cases)
         if np.ndim(source := self.source[cases]):
-            return Problem(self.feeder, p, q, active, reactive, tap, source)
-        return Problem(
-            self.feeder, p, q, float(active), float(reactive), None if tap in (None, -1) else int(tap)
-        )
+            return Problem(self.feeder, p, q, active, reactive, tap, source, override)
+        tap = None if tap in (None, -1) else int(tap)
+        return Problem(self.feeder, p, q, float(active), float(reactive), tap, None, override)
 
     def sources(self, count: int) -> Ints:
         """For each of its ``count`` cases a number that those of one problem share."""
@@ -171,9 +195,35 @@ class Problem:
         """The batch in which each case has its own line of loads, if any are given."""
         if load_mva is None:
             return self
+        source, override = np.arange(len(load_mva)), self.override
+        if override is not None and self.source is None:
+            override = take(_stacked([override]), 0 * source)
         return replace(
-            self, load_p_mw=load_mva.real, load_q_mvar=load_mva.imag, source=np.arange(len(load_mva))
+            self, load_p_mw=load_mva.real, load_q_mvar=load_mva.imag, source=source, override=override
         )
+
+    @property
+    def cost_per_mwh(self) -> Floats:
+        """Of each station; in a batch it may have a line a case."""
+        return self.feeder.controls.cost_per_mwh if self.override is None else self.override.cost_per_mwh
+
+    @property
+    def constant(self) -> PerCase:
+        """The objective's constant term."""
+        return 0.0 if self.override is None else self.override.constant
+
+    def holding_stores(self, least_mw: Floats, most_mw: Floats, wanted_mw: Floats, penalty: float) -> Problem:
+        """With each store in this range, and a ``penalty`` for each MWh that it moves less than wanted."""
+        controls, stores = self.feeder.controls, self.feeder.stores.station
+        least, most, cost = controls.min_mw.copy(), self.feeder.rated_mw.copy(), controls.cost_per_mwh.copy()
+        least[stores], most[stores] = least_mw, most_mw
+        cost[stores] -= penalty * np.sign(wanted_mw)
+        return replace(self, override=Override(least, most, cost, -penalty * float(np.abs(wanted_mw).sum())))
+
+    @property
+    def plain(self) -> Problem:
+        """With the stations' own ranges and costs."""
+        return self if self.override is None else replace(self, override=None)
 
     @property
     def unpriced(self) -> Problem:
@@ -185,6 +235,12 @@ class Problem:
         (lo, hi), tap = self.feeder.controls.box(wind_mw), self.feeder.controls.tap
         if self.fixed_tap is not None:
             lo[:, tap], hi[:, tap] = np.where(self.fixed_tap < 0, [lo[:, tap], hi[:, tap]], self.fixed_tap)
+        if self.override is not None:
+            mw = slice(self.feeder.controls.stations)
+            lo[:, mw], hi[:, mw] = (
+                np.maximum(lo[:, mw], self.override.least_mw),
+                np.minimum(hi[:, mw], self.override.most_mw),
+            )
         return lo, hi
 
     @property
@@ -212,7 +268,7 @@ class Problem:
     @cached_property
     def digest(self) -> str:
         """SHA-256 of the problem; it covers the feeder through the feeder's own."""
-        return _digest(problem_to_json(self))
+        return json_digest(problem_to_json(self))
 
     def gap_scale(self, objective: Floats) -> Floats:
         """The denominator of ``gap = (bound - objective) / scale``."""
@@ -221,6 +277,32 @@ class Problem:
     def cutoff(self, value: Floats, gap: float) -> Floats:
         """The highest bound that meets ``gap`` for an incumbent of this value (``-inf`` for none)."""
         return value + gap * self.gap_scale(np.where(np.isfinite(value), value, 0))
+
+
+def within_initial_energy(problem: Problem, horizon_s: float) -> Problem:
+    """For a horizon by itself: no store may move more energy than it has, or has room for, at the start."""
+    feeder, stores = problem.feeder, problem.feeder.stores
+    least, most = stores.reach_mw(stores.initial_mwh, horizon_s / 3600)
+    if ((least <= feeder.controls.min_mw[stores.station]) & (most >= feeder.rated_mw[stores.station])).all():
+        return problem.plain
+    return problem.holding_stores(least + 0.0, most, 0 * most, 0.0)
+
+
+def following(problem: Problem, wanted_mw: Floats) -> Problem:
+    """Each store keeps its scheduled power, and gives way towards zero only where nothing else helps."""
+    feeder = problem.feeder
+    prices = problem.active_per_mwh, problem.reactive_per_mvarh, 1.0
+    money = np.abs(
+        np.r_[np.outer(prices, list(vars(feeder.weights).values())).ravel(), feeder.controls.cost_per_mwh]
+    )
+    ends = np.minimum(wanted_mw, 0) + 0.0, np.maximum(wanted_mw, 0) + 0.0
+    return problem.holding_stores(*ends, wanted_mw, _FOLLOWING * max(float(money.max()), 1.0))
+
+
+def scheduled_mw(problem: Problem) -> Floats:
+    """Of each store, in a problem that ``following`` made."""
+    override, stores = problem.override, problem.feeder.stores.station
+    return 0.0 * stores if override is None else (override.least_mw + override.most_mw)[stores]
 
 
 def batch_of(problems: Sequence[Problem], counts: Sequence[int]) -> Problem:
@@ -238,7 +320,36 @@ def batch_of(problems: Sequence[Problem], counts: Sequence[int]) -> Problem:
     names = "load_p_mw", "load_q_mvar", "active_per_mwh", "reactive_per_mvarh"
     fields = [per_case([getattr(problem, name) for problem in distinct]) for name in names]
     taps = per_case([-1 if problem.fixed_tap is None else problem.fixed_tap for problem in distinct])
-    return Problem(distinct[0].feeder, *fields, taps, source)  # type: ignore[call-arg]
+    override = None
+    if any(problem.override for problem in distinct):
+        override = take(
+            _stacked([problem.override or _no_override(problem.feeder) for problem in distinct]), source
+        )
+    return Problem(distinct[0].feeder, *fields, taps, source, override)  # type: ignore[call-arg]
+
+
+def _stacked(overrides: Sequence[Override]) -> Override:
+    return Override(*map(np.array, zip(*(vars(each).values() for each in overrides), strict=True)))
+
+
+def _no_override(feeder: Feeder) -> Override:
+    return Override(
+        feeder.controls.min_mw, np.full(len(feeder.rated_mw), np.inf), feeder.controls.cost_per_mwh, 0.0
+    )
+
+
+def _only_stores(feeder: Feeder, override: Override) -> bool:
+    *arrays, constant = vars(override).values()
+    if np.ndim(constant) or any(np.shape(array) != feeder.rated_mw.shape for array in arrays):
+        return False
+    others = ~np.isin(np.arange(len(feeder.rated_mw)), feeder.stores.station)
+    own = np.array([feeder.controls.min_mw, feeder.rated_mw, feeder.controls.cost_per_mwh])
+    return bool(
+        len(feeder.stores)
+        and np.isfinite(np.r_[(*arrays, constant)]).all()
+        and (np.array(arrays) == own)[:, others].all()
+        and (override.least_mw <= override.most_mw).all()
+    )
 
 
 def feeder_to_json(feeder: Feeder) -> dict[str, Any]:
@@ -288,16 +399,22 @@ def feeder_from_json(document: dict[str, Any], name: str) -> Feeder:
 
 
 def problem_to_json(problem: Problem) -> dict[str, Any]:
+    override = problem.override and vars(problem.override)
+    optional = {
+        "held_tap": None if problem.fixed_tap is None else int(problem.fixed_tap),
+        "stores": override and {name: np.asarray(value, float).tolist() for name, value in override.items()},
+    }
     return {
         "feeder_sha256": problem.feeder.digest,
         "load_p_mw": problem.load_p_mw.astype(float).tolist(),
         "load_q_mvar": problem.load_q_mvar.astype(float).tolist(),
         "active_per_mwh": float(problem.active_per_mwh),
         "reactive_per_mvarh": float(problem.reactive_per_mvarh),
-    } | ({} if problem.fixed_tap is None else {"held_tap": int(problem.fixed_tap)})
+    } | {key: value for key, value in optional.items() if value is not None}
 
 
 def problem_from_json(document: dict[str, Any], feeder: Feeder) -> Problem:
+    stores = document.get("stores")
     return Problem(
         feeder,
         np.array(document["load_p_mw"], float),
@@ -305,6 +422,7 @@ def problem_from_json(document: dict[str, Any], feeder: Feeder) -> Problem:
         float(document["active_per_mwh"]),
         float(document["reactive_per_mvarh"]),
         None if document.get("held_tap") is None else int(document["held_tap"]),
+        override=None if stores is None else Override(**{k: np.array(v, float) for k, v in stores.items()}),
     )
 
 
@@ -312,5 +430,5 @@ def _positive(values: Floats) -> bool:
     return values.ndim == 1 and len(values) > 0 and bool(((values > 0) & (values < np.inf)).all())
 
 
-def _digest(document: dict[str, Any]) -> str:
+def json_digest(document: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(document, sort_keys=True, separators=(",", ":")).encode()).hexdigest()

@@ -134,7 +134,7 @@ def _fair_padding(vectors: int, length: int, stored: int) -> bool:
 
 def read_certificate(data: bytes, rows: int, feeder: Feeder) -> Certificate:
     """Parse a certificate for so many rows on this feeder; raises ValueError on any other bytes."""
-    file, stations = _File(read_archive(data, 2 * len(_ARRAYS))), feeder.controls.stations
+    file, stations = ArrayFile(read_archive(data, 2 * len(_ARRAYS))), feeder.controls.stations
     version, length = file.array("version", "i", 2).tolist()
     if version not in _OF_VERSION:
         raise ValueError(f"it has format version {version}, which needs another release of relaxopf")
@@ -172,7 +172,7 @@ def read_certificate(data: bytes, rows: int, feeder: Feeder) -> Certificate:
 
 
 @dataclass(frozen=True, eq=False)
-class _File:
+class ArrayFile:
     arrays: dict[str, Any]
 
     def stored(self, name: str, kind: str, *shape: int | None) -> Floats:
@@ -195,7 +195,7 @@ class _File:
         )
 
 
-def _nodes(file: _File, rows: int) -> Nodes:
+def _nodes(file: ArrayFile, rows: int) -> Nodes:
     count = len(file.stored("node_axis", "i", None))
     if count > _MAX_NODES_A_ROW * rows:
         raise ValueError(f"it has more than {_MAX_NODES_A_ROW:,} nodes a row")
@@ -210,7 +210,7 @@ def _nodes(file: _File, rows: int) -> Nodes:
     return nodes
 
 
-def _duals(file: _File, length: int, nodes: int, *, is_packed: bool) -> Floats:
+def _duals(file: ArrayFile, length: int, nodes: int, *, is_packed: bool) -> Floats:
     used = file.array("dual_entries", "i", None)
     if len(used) > length or ((used < 0) | (used >= length)).any():
         raise ValueError("its dual vectors do not fit the problem")

@@ -166,6 +166,9 @@ def _lagrangian(problem: Problem, box: Interval, dual: Floats) -> _Sum:
         constant=np.vecdot(b, y.T),
         constant_size=np.vecdot(np.abs(b), y_size.T),
     )
+    if problem.override is not None:
+        total.constant = total.constant + weight * problem.constant
+        total.constant_size = total.constant_size + np.abs(weight * problem.constant)
     if dual[layout.nu].any() or dual[layout.mu].any():
         _add_limits(problem.feeder, total, dual)
     if dual[layout.loops].any():

@@ -113,7 +113,7 @@ def relax(problem: Problem, region: Region, *, rough: bool = False) -> tuple[Opt
     y = -np.concatenate([part["active_balance"], part["reactive_balance"], part["voltage_drop"]])
     by_rating = rating_weights(model, part.get("ratings", np.zeros(4 * ratings)).reshape(4, -1))
     dual = np.concatenate([[1.0], y, by_rating, part.get("power_factor", [])])
-    return optimum(problem, region, float(earned @ answer.x), answer.x), dual
+    return optimum(problem, region, float(earned @ answer.x + problem.constant), answer.x), dual
 
 
 def _breaks(ratings: Ratings, x: Floats) -> bool:

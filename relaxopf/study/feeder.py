@@ -65,6 +65,17 @@ def _bus(network: Network, bus_id: int | str, file: str, place: str) -> int:
     return position
 
 
+def load_buses(spec: StudyFile, network: Network, file: str) -> tuple[tuple[int, ...], ...]:
+    """The buses of each ``[[loads]]`` section, as positions in the study's island."""
+    owner: dict[int, str] = {}
+    for number, loads in enumerate(spec.loads, 1):
+        for given in loads.buses:
+            place = f"loads[{number}].buses"
+            if (other := owner.setdefault(_bus(network, given, file, place), loads.name)) != loads.name:
+                raise InputError(f'bus {given} belongs to "{other}" already', file, place, "Name it once")
+    return tuple(tuple(bus for bus in owner if owner[bus] == loads.name) for loads in spec.loads)
+
+
 def _substation(spec: StudyFile, network: Network, file: str) -> tuple[int, Bools]:
     """The position of the study's slack bus, and the buses that it supplies."""
     slacks, ids, place = network.slacks, network.buses.id, "substation.bus"

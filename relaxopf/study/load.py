@@ -13,15 +13,16 @@ from typing import Any
 import numpy as np
 
 from relaxopf import data
+from relaxopf.model.arrays import Floats
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import network_to_json
-from relaxopf.model.problem import Feeder, Problem
+from relaxopf.model.problem import Feeder, Problem, within_initial_energy
 from relaxopf.model.scenarios import Forecast
 from relaxopf.readers import network_files, read_network
 from relaxopf.readers.pandapower.tables import is_net
 from relaxopf.study.document import is_in_memory, network_source, plain, read_toml, study_path
-from relaxopf.study.feeder import build_feeder
+from relaxopf.study.feeder import build_feeder, load_buses
 from relaxopf.study.messages import listed, validate_study
 from relaxopf.study.schema import StudyFile
 from relaxopf.study.units import bus_value
@@ -39,6 +40,15 @@ _LATER_KEYS = {
     "q_mvar",
     "rated_mva",
     "group",
+    "source",
+    "energy_mwh",
+    "initial_mwh",
+    "final_mwh",
+    "min_mwh",
+    "charge_efficiency",
+    "discharge_efficiency",
+    "loads",
+    "schedule",
 }
 _DEFAULT_CAPS = Caps()
 
@@ -55,6 +65,7 @@ class Study:
     input_hashes: dict[str, str]  # SHA-256 by file name
     spec: StudyFile  # the keys as they were written; ``spec.series`` maps a series' columns
     folder: Path = Path()  # to which the study's paths are relative
+    load_buses: tuple[tuple[int, ...], ...] = ()  # of each of ``spec.loads``, as positions in the feeder
 
     def __repr__(self) -> str:
         feeder = self.problem.feeder
@@ -63,6 +74,17 @@ class Study:
     @property
     def samples_per_horizon(self) -> int:
         return round(self.horizon_s / self.sample_s)
+
+    def scaled_loads(self, scale: Floats | float, own: Mapping[str, float]) -> tuple[Floats, Floats]:
+        """P and Q times ``scale``, which may be a column. Named loads take their ``own`` factors."""
+        on_p, on_q = np.multiply.outer([1, 1], scale * np.ones(len(self.problem.load_p_mw)))
+        for loads, buses in zip(self.spec.loads, map(list, self.load_buses), strict=True):
+            of_p, of_q = loads.columns
+            if of_p in own:
+                on_p[..., buses] = on_q[..., buses] = own[of_p]
+            if of_q in own:
+                on_q[..., buses] = own[of_q]
+        return on_p * self.problem.load_p_mw, on_q * self.problem.load_q_mvar
 
 
 def load_study(source: Any, *, network: Any = None, caps: Caps = _DEFAULT_CAPS) -> Study:
@@ -105,6 +127,7 @@ def load_study(source: Any, *, network: Any = None, caps: Caps = _DEFAULT_CAPS) 
     buses, prices = feeder.network.buses, spec.prices
     loads = spec.load_scale * buses.load_p_mw, spec.load_scale * buses.load_q_mvar
     problem = Problem(feeder, *loads, prices.active_per_mwh, prices.reactive_per_mvarh)
+    problem = within_initial_energy(problem, spec.day.horizon_s)
     forecast = Forecast(
         np.array([station.forecast_mw for station in spec.stations]),
         np.array([station.sigma_pu for station in spec.stations]),
@@ -112,7 +135,8 @@ def load_study(source: Any, *, network: Any = None, caps: Caps = _DEFAULT_CAPS) 
     )
     timing = spec.day.horizon_s, spec.day.sample_s
     resolved = _resolved(spec, feeder)
-    return Study(name, problem, forecast, *timing, (*notes, *feeder_notes), resolved, hashes, spec, folder)
+    said, named = (*notes, *feeder_notes), load_buses(spec, feeder.network, file)
+    return Study(name, problem, forecast, *timing, said, resolved, hashes, spec, folder, named)
 
 
 def check_rows(spec: StudyFile, caps: Caps, file: str) -> None:

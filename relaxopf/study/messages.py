@@ -23,6 +23,7 @@ def validate_study(document: dict[str, Any], file: str) -> StudyFile:
     except ValidationError as error:
         raise _message(max(error.errors(), key=_rank), document, file) from None
     columns = [*spec.wind_columns("forecast"), *spec.wind_columns("actual"), *OPTIONAL_COLUMNS]
+    columns += [column for loads in spec.loads for column in loads.columns]
     for key in spec.series.columns:
         if key not in columns:
             raise InputError("the key is unknown", file, f"series.columns.{key}", suggest(key, columns))
@@ -108,7 +109,7 @@ def _known_key(key: str, section: type[Section]) -> str:
         return "Move it to the top of the file, above the first section"
     for name, field in StudyFile.model_fields.items():
         if any(key in other.model_fields for other in _sections(field.annotation)):
-            heading = "[[stations]]" if name == "stations" else f"[{name}]"
+            heading = f"[[{name}]]" if name in ("stations", "loads") else f"[{name}]"
             moved = f"It is a key of {heading}: move it there"
             return f"{nearest} Or: {moved}" if nearest.endswith("?") else moved
     return nearest

@@ -12,9 +12,10 @@ from pydantic import Field, model_validator
 
 from relaxopf.model.controls import Terms, contradiction
 from relaxopf.model.errors import InputError
+from relaxopf.model.storage import store_contradiction
 from relaxopf.study.network_keys import NETWORK, NetworkTables
 from relaxopf.study.section import LowerCase, Section, Text, setting
-from relaxopf.study.series_keys import Series
+from relaxopf.study.series_keys import OPTIONAL_COLUMNS, Series
 
 MAX_TAPS = 1001
 
@@ -25,6 +26,8 @@ Zero = Annotated[float, Field(ge=0, le=0)]
 Signed = Annotated[float, Field(ge=-1e6, le=1e6)]
 Weight = Annotated[float, Field(ge=-1e6, le=1e6)]
 Wind = Annotated[float, Field(ge=0)]
+Energy = Annotated[float, Field(ge=0, le=1e8)]
+Efficiency = Annotated[float, Field(ge=0.01, le=1)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Price = Annotated[float, Field(ge=-1e12, le=1e12)]
 Seconds = Annotated[float, Field(ge=0.001, le=86_400)]
@@ -40,6 +43,8 @@ Profile = Literal[
 _VOLTAGE = "a voltage in per unit from 0.5 to 1.5, such as 1.02"
 _SHARE = "a share of the rating from 0 to 1"
 _WEIGHT = "a weight, such as 1, or 0 to leave the term out"
+_ENERGY = "an energy in MWh from 0 to energy_mwh"
+_EFFICIENCY = "a share from 0.01 to 1, such as 0.95"
 _SECONDS = "seconds, from 0.001 to 86400"
 _BUS = "the bus as the network file numbers it, such as 18"
 
@@ -143,19 +148,39 @@ class Station(Section):
     q_mvar: ReactiveRange | None = setting("{ min, max } in Mvar", None)
     rated_mva: Power | None = setting("a positive rating in MVA, at most 1e6", None)
     group: Text | None = setting('a name in quotes, such as "north"', None)
+    source: Annotated[Literal["wind", "solar"], LowerCase] = "wind"
+    energy_mwh: Annotated[float, Field(ge=1e-6, le=1e8)] | None = setting("a store's size in MWh", None)
+    initial_mwh: Energy | None = setting(_ENERGY, None)
+    final_mwh: Energy | None = setting(_ENERGY, None)
+    min_mwh: Energy = setting(_ENERGY, 0.0)
+    charge_efficiency: Efficiency = setting(_EFFICIENCY, 1.0)
+    discharge_efficiency: Efficiency = setting(_EFFICIENCY, 1.0)
 
     @model_validator(mode="before")
     @classmethod
     def _firm_up_to_its_rating(cls, keys: Any) -> Any:
         if isinstance(keys, dict) and keys.get("sigma_pu") == 0:
             return {"forecast_mw": keys.get("rated_mw", 0.0)} | keys
+        if isinstance(keys, dict) and keys.get("energy_mwh") is not None:
+            raise InputError("only a firm unit can be a store", place="energy_mwh", mend="Set sigma_pu = 0")
         return keys
 
     @property
     def terms(self) -> Terms:
         low, high = (None, None) if self.q_mvar is None else (self.q_mvar.min, self.q_mvar.max)
         limits = self.power_factor, low, high, self.rated_mva
-        return Terms(self.sigma_pu == 0, self.min_mw, self.cost_per_mwh, *limits, self.group)
+        energies = self.energy_mwh, self.initial_mwh, self.final_mwh, self.min_mwh
+        efficiencies = self.charge_efficiency, self.discharge_efficiency
+        return Terms(
+            self.sigma_pu == 0,
+            self.min_mw,
+            self.cost_per_mwh,
+            *limits,
+            self.group,
+            self.source,
+            *energies,
+            *efficiencies,
+        )
 
     @model_validator(mode="after")
     def _placed_and_within_rating(self) -> Station:
@@ -167,12 +192,30 @@ class Station(Section):
                 raise InputError(cause, place=key, mend="Give a power in MW from 0 to the rating")
         if self.measured_mw is not None and not self.sigma_pu:
             raise InputError("a firm unit is not measured", place="measured_mw", mend="Leave the key out")
-        if broken := contradiction(self.terms, self.rated_mw):
+        if self.source == "solar" and not self.sigma_pu:
+            raise InputError("a firm unit follows no weather", place="source", mend="Leave the key out")
+        if broken := contradiction(self.terms, self.rated_mw) or store_contradiction(
+            self.terms, self.rated_mw
+        ):
             raise InputError(broken[1], place=broken[0], mend=broken[2])
         if self.min_mw > self.forecast_mw:
             cause = f"{self.min_mw:.15g} is above forecast_mw, {self.forecast_mw:.15g}, the highest output"
             raise InputError(cause, place="min_mw", mend="Lower min_mw or raise forecast_mw")
         return self
+
+
+class Loads(Section):
+    name: Text = setting('a name in quotes, such as "homes"')
+    buses: Annotated[list[int | Text], Field(min_length=1)] = setting("a list of buses, such as [4, 5]")
+
+    @property
+    def columns(self) -> tuple[str, str]:
+        """Of a series: the factor on P, and that on Q."""
+        return f"{self.name}_scale", f"{self.name}_q_scale"
+
+
+class Schedule(Section):
+    period_s: Annotated[float, Field(ge=1, le=86_400)] | None = setting("seconds, from 1 to 86400", None)
 
 
 class Scenarios(Section):
@@ -209,6 +252,8 @@ class StudyFile(Section):
     objective: Objective = setting("an [objective] section", Objective())
     demand: Demand = setting("a [demand] section", Demand())
     scenarios: Scenarios = setting("a [scenarios] section", Scenarios())
+    loads: list[Loads] = setting("a [[loads]] section, in double brackets, with name and buses", [])
+    schedule: Schedule = setting("a [schedule] section", Schedule())
     day: Day = setting("a [day] section", Day())
     series: Series = setting("a [series] section", Series())
 
@@ -219,6 +264,12 @@ class StudyFile(Section):
             if name in names[:index]:
                 cause = f'station {names.index(name) + 1} is called "{name}" too'
                 raise InputError(cause, place=f"stations[{index + 1}].name", mend="Give each its own name")
+        taken = set(OPTIONAL_COLUMNS)
+        for index, loads in enumerate(self.loads, 1):
+            for column in taken.intersection(loads.columns):
+                cause = f"the column {column} has another meaning already"
+                raise InputError(cause, place=f"loads[{index}].name", mend="Give another name")
+            taken.update(loads.columns)
         return self
 
     @property

@@ -74,14 +74,16 @@ class Series(Layout):
 
     columns: dict[str, Column | MappedColumn] = setting(f"{_COLUMN}, or {{ column, scale, file, where }}", {})
     forecast: Annotated[Literal["persistence"] | None, LowerCase] = None
+    file: Text | None = setting('a path in quotes, relative to the study, such as "series.csv"', None)
 
     @property
     def names_files(self) -> bool:
         """Whether the study brings a series of its own, so that a day is not synthetic."""
-        return any(isinstance(column, MappedColumn) and column.file for column in self.columns.values())
+        mapped = (column for column in self.columns.values() if isinstance(column, MappedColumn))
+        return bool(self.file) or any(column.file for column in mapped)
 
     @model_serializer(mode="wrap")
     def _without_unused(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
         """Folders of format 1 hold their study without these keys, and must still match it."""
-        unused = {"period", "period_s", "header", "forecast"} - self.model_fields_set
+        unused = {"period", "period_s", "header", "forecast", "file"} - self.model_fields_set
         return {key: value for key, value in dump(self).items() if key not in unused}

@@ -6,12 +6,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from relaxopf.model.arrays import Floats
 from relaxopf.model.errors import InputError
+from relaxopf.model.periods import Periods
 from relaxopf.model.problem import Problem
 from relaxopf.model.scenarios import Forecast
 
 DAY_S = 86_400
+SHORTEST_DAY_PERIOD_S = 900
+"""Of the schedule that a day follows, unless the study gives ``schedule.period_s``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +50,13 @@ class Timeline:
         if not 0 <= index < self.count:
             raise IndexError(f"horizon {index} of a timeline of {self.count}")
         return self.make(index)
+
+
+def as_periods(timeline: Timeline, period_s: float) -> Periods:
+    """The schedule's problem, from a timeline whose horizons are its periods."""
+    horizons = [timeline.horizon(index) for index in range(timeline.count)]
+    wind_mw = np.array([horizon.forecast.mean_mw for horizon in horizons], float)
+    return Periods(tuple(horizon.problem for horizon in horizons), wind_mw, period_s)
 
 
 def check_horizons(horizons: int | None) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from relaxopf.model.problem import Feeder, Problem
+from relaxopf.model.problem import Feeder, Problem, within_initial_energy
 from relaxopf.model.scenarios import Forecast
 from relaxopf.results.table import Settings
 from relaxopf.validation.checker.verification import Request, Verification
@@ -65,10 +65,10 @@ def _station_facts(feeder: Feeder, station: int) -> Facts:
         "bus": _is_bus(feeder, feeder.station_buses[station]),
         "rated_mw": float(feeder.rated_mw[station]),
         "q_mvar": None if terms.q_min_mvar is None else {"min": terms.q_min_mvar, "max": terms.q_max_mvar},
-    } | {key: getattr(terms, key) for key in ("min_mw", "cost_per_mwh", "power_factor", "rated_mva", "group")}
+    } | {key: fact for key, fact in asdict(terms).items() if key not in ("firm", "q_min_mvar", "q_max_mvar")}
 
 
-def problem_facts(problem: Problem, forecast: Forecast | None = None) -> Facts:
+def problem_facts(problem: Problem, forecast: Forecast | None = None, *, at_midnight: bool = False) -> Facts:
     """The facts of the feeder, with those that change in the course of a day."""
     buses = problem.feeder.network.buses
     in_file, loads = np.r_[buses.load_p_mw, buses.load_q_mvar], np.r_[problem.load_p_mw, problem.load_q_mvar]
@@ -77,12 +77,25 @@ def problem_facts(problem: Problem, forecast: Forecast | None = None) -> Facts:
         "study.prices.reactive_per_mvarh": problem.reactive_per_mvarh,
         "study.load_scale": lambda stated: np.allclose(float(stated) * in_file, loads, rtol=1e-12, atol=0),
     }
+    if problem.feeder.stores:
+        facts["study.day.horizon_s"] = lambda stated: same_holding(
+            problem, within_initial_energy(problem, stated)
+        )
     if forecast is not None:
         facts["study.scenarios.levels"] = forecast.levels
         for station, (mean, sigma) in enumerate(zip(forecast.mean_mw, forecast.sigma_pu, strict=True)):
-            facts[f"study.stations.{station}.forecast_mw"] = float(mean)
+            if problem.feeder.station_terms[station].source != "solar" or not at_midnight:
+                facts[f"study.stations.{station}.forecast_mw"] = float(mean)
             facts[f"study.stations.{station}.sigma_pu"] = float(sigma)
     return facts
+
+
+def same_holding(first: Problem, second: Problem) -> bool:
+    """Whether two problems hold their stores alike, but for rounding."""
+    if first.override is None or second.override is None:
+        return first.override is second.override
+    pairs = zip(vars(first.override).values(), vars(second.override).values(), strict=True)
+    return all(np.allclose(one, other, rtol=1e-9, atol=1e-9) for one, other in pairs)
 
 
 def settings_facts(settings: Settings) -> Facts:

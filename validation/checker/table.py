@@ -60,6 +60,8 @@ def check_lone_table(request: Request, result: Verification, beside: Collection[
         result.leave(
             "problem.json", ["held_tap"], "the bounds are for this tap, and say nothing of the others"
         )
+    if table.problem.override is not None:
+        result.leave("problem.json", ["stores"], "the bounds are for these ranges and costs of the stores")
     if request.manifest and (flaw := _not_of_its_kind(table, request.manifest["kind"])):
         result.fail(flaw, request.place)
     return table

@@ -9,7 +9,7 @@ import numpy as np
 
 from relaxopf.model.arrays import Bools, Floats
 from relaxopf.model.limits import TOLERANCE_PU
-from relaxopf.model.problem import Feeder
+from relaxopf.model.problem import Feeder, Problem
 from relaxopf.readers.controls import BETA, INJECTED, POSITION, REACTIVE, VOLTAGE, WIND
 from relaxopf.results.taps import nearest_taps
 
@@ -85,13 +85,16 @@ def lines_of(feeder: Feeder, numbers: Mapping[str, Floats]) -> Lines:
     )
 
 
-def range_excess(feeder: Feeder, lines: Lines) -> tuple[Floats, Floats]:
+def range_excess(problem: Problem, lines: Lines) -> tuple[Floats, Floats]:
     """Lines x (4 x stations), in per unit: by how much each end of a range is passed, in the order of
     ``RANGES``, and how much of that rounding explains."""
+    feeder, least, most = problem.feeder, problem.feeder.controls.min_mw, lines.wind_mw
+    if problem.override is not None:  # a store with too little energy or room for its whole range
+        least, most = np.maximum(least, problem.override.least_mw), np.minimum(most, problem.override.most_mw)
     controls, (q_min, q_max) = feeder.controls, np.zeros((2, len(feeder.rated_mw)))
     q_min[controls.q_station], q_max[controls.q_station] = controls.q_min_mvar, controls.q_max_mvar
     mw, mvar, step = lines.injection_mw, lines.q_mvar, lines.injection_step_mw
-    excess = np.hstack([mw - lines.wind_mw, controls.min_mw - mw, mvar - q_max, q_min - mvar])
+    excess = np.hstack([mw - most, least - mw, mvar - q_max, q_min - mvar])
     steps = [step + ~lines.by_factor * lines.wind_step_mw, step, lines.q_step_mvar, lines.q_step_mvar]
     return excess / feeder.network.base_mva, np.hstack(steps) / feeder.network.base_mva + TOLERANCE_PU
 

@@ -119,7 +119,7 @@ def _outcome(problem: Problem, lines: Lines, tried: Bools) -> Outcome:
         state = operate(problem, control[run], slack_voltage_pu=voltage[run])
         objective[run], loss_mw[run], network[run] = state.objective, state.loss_mw, state.excess_pu
 
-    ranges, explained = range_excess(feeder, lines)
+    ranges, explained = range_excess(problem, lines)
     off_tap, no_flow = lines.tap_distance_pu != 0, ~np.isfinite(network).all(axis=1)
     tap, flow = np.where(off_tap, np.inf, -np.inf), np.where(no_flow & run, np.inf, -np.inf)
     of_stations = np.column_stack([ranges, tap])

@@ -75,7 +75,8 @@ def _constraints_and_cost(problem: Problem, size: int) -> tuple[dict[str, Cones]
         "ratings": within,
         "power_factor": nonnegative(-computed(model.power_factors, x)),
     }
-    return constraints, -computed(objective(model, problem)[None], x)
+    cost = -computed(objective(model, problem)[None], x)
+    return constraints, cost if problem.override is None else cost - float(problem.constant)
 
 
 def computed(matrix: Matrix, x: Affine) -> Affine:

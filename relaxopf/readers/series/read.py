@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import datetime
+import math
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -26,7 +28,7 @@ from relaxopf.readers.size import check_count, is_large, previewing
 from relaxopf.readers.workbook import split_sheet
 from relaxopf.study.load import Study, file_sha256
 from relaxopf.study.messages import listed
-from relaxopf.study.timeline import DAY_S, Horizon, Timeline, check_horizons
+from relaxopf.study.timeline import DAY_S, SHORTEST_DAY_PERIOD_S, Horizon, Timeline, check_horizons
 
 _DEFAULT_CAPS = Caps()
 
@@ -44,41 +46,107 @@ def read_series(
     ``path`` holds the columns for which the study names no file.
     """
     check_horizons(horizons)
-    day, sources = _day(date), find_sources(None if path is None else Path(path), study)
-    notes = _Notes(len({os.path.abspath(source.path) for source in sources}) > 1, [])
 
-    def read_times(notes: _Notes, preview: bool) -> tuple[dict[Source, Clock], Span, int]:
+    def span_of(clocks: list[Clock], day: datetime.date | None, notes: list[str]) -> tuple[Span, float]:
+        return find_span(clocks, day, horizons, study.horizon_s, notes), study.horizon_s
+
+    timeline, length_s = _read(path, study, _day(date), caps, span_of, measured=True)
+    if not (date or horizons) and timeline.start and timeline.count * length_s > 1.5 * DAY_S:
+        note = f"all {timeline.count * length_s / DAY_S:.0f} days are replayed; --date picks one"
+        return replace(timeline, notes=(*timeline.notes, note))
+    return timeline
+
+
+def read_periods(
+    path: str | Path | None,
+    study: Study,
+    *,
+    periods: int | None = None,
+    date: str | datetime.date | None = None,
+    caps: Caps = _DEFAULT_CAPS,
+    under_day_s: float | None = None,
+) -> tuple[Timeline, float]:
+    """A schedule's periods as horizons, each with the mean of its forecasts; and their length.
+
+    For a day that replays ``under_day_s`` seconds, it covers the whole days that those touch, if it can.
+    """
+
+    def span_of(clocks: list[Clock], day: datetime.date | None, notes: list[str]) -> tuple[Span, float]:
+        step_s, count = min(clock.step_ms for clock in clocks) / 1000, periods
+        steps = math.ceil(SHORTEST_DAY_PERIOD_S / step_s) if under_day_s else 1
+        period_s = study.spec.schedule.period_s or steps * step_s
+        if under_day_s:
+            held_s = find_span(clocks, day, None, min(step_s, period_s), []).length_s
+            wanted_s = held_s if day else math.ceil(round(under_day_s / DAY_S, 6)) * DAY_S
+            period_s = min(period_s, held_s)
+            count = max(int(max(min(held_s, wanted_s), under_day_s) / period_s + 1e-9), 1)
+        return find_span(clocks, day, count, period_s, notes), period_s
+
+    try:
+        timeline, period_s = _read(path, study, _day(date), caps, span_of, measured=False)
+    except InputError as error:
+        raise InputError(_of_periods(error.cause), error.file, error.place, _of_periods(error.mend)) from None
+    return replace(timeline, notes=tuple(map(_of_periods, timeline.notes))), period_s
+
+
+def _of_periods(text: str) -> str:
+    """A message about a day, in the words of a schedule."""
+    for old, new in (
+        ("day.horizon_s", "schedule.period_s"),
+        ("horizon", "period"),
+        ("the replay", "the schedule"),
+    ):
+        text = re.sub(rf"\b{re.escape(old)}(?=s?\b)", new, text)
+    return text
+
+
+def _read(
+    path: str | Path | None,
+    study: Study,
+    day: datetime.date | None,
+    caps: Caps,
+    span_of: Callable[[list[Clock], datetime.date | None, list[str]], tuple[Span, float]],
+    *,
+    measured: bool,
+) -> tuple[Timeline, float]:
+    """``span_of`` gives the time to be read, and the length of its horizons."""
+    sources = find_sources(None if path is None else Path(path), study, measured=measured)
+    if not sources:
+        raise InputError("the study's series has no forecast", study.name, mend="Give one with --series")
+    notes = _Notes(len({os.path.abspath(source.path) for source in sources}) > 1, [])
+    samples = study.samples_per_horizon if measured else 1
+
+    def read_times(notes: _Notes, preview: bool) -> tuple[dict[Source, Clock], Span, float, int]:
         clocks = _read_clocks(_read_files(sources, study, caps, notes, preview), study, day, notes)
-        span = find_span(list(clocks.values()), day, horizons, study.horizon_s, notes.lines)
-        return clocks, span, round(span.length_s / study.horizon_s)
+        span, length_s = span_of(list(clocks.values()), day, notes.lines)
+        return clocks, span, length_s, round(span.length_s / length_s)
 
     if any(is_large(source.path) for source in sources):
         with previewing():
             *_, count = read_times(replace(notes, lines=[]), preview=True)
-            check_count(caps, "samples", count * study.samples_per_horizon, sources[0].path)
-    clocks, span, count = read_times(notes, preview=False)
-    caps.check("samples", count * study.samples_per_horizon, sources[0].path)
+            check_count(caps, "samples", count * samples, sources[0].path)
+    clocks, span, length_s, count = read_times(notes, preview=False)
+    caps.check("samples", count * samples, sources[0].path)
+    study = study if measured else replace(study, horizon_s=length_s, sample_s=length_s)
     tracks: dict[str, Track] = {}
     for source, clock in clocks.items():
         with notes.of(source) as found:
             stretch = find_stretch(clock, span, found)
             found += [] if tracks else [_span_note(stretch, span.length_s)]
-            found += timing_notes(stretch, study, span.length_s)
+            found += timing_notes(stretch, study.sample_s if measured else None, span.length_s)
             for at, column in enumerate(stretch.rows.columns):
                 tracks[column.wanted.name] = read_track(stretch, at, study, span.length_s, found)
             found += _perfect_forecast_notes(stretch.rows, study)
     if study.spec.series.forecast:
         tracks |= _persistence(tracks, study, notes.lines)
     notes.lines.extend(_load_notes(tracks, study))
-    if not (day or horizons) and span.start and span.length_s > 1.5 * DAY_S:
-        notes.lines.append(f"all {span.length_s / DAY_S:.0f} days are replayed; --date picks one")
 
     identity, hashes = _identity(list(dict.fromkeys(source.path for source in clocks)), day)
     said = tuple(dict.fromkeys(notes.lines))
     ratings = {f"{station.name}_actual_mw": station.rated_mw for station in study.spec.stations}
     above = any((tracks[name].values > mw).any() for name, mw in ratings.items() if name in tracks)
-    replay = partial(_horizon, study, tracks)
-    return Timeline(count, replay, identity, hashes, said, span.start, above_rating=above)
+    replay = partial(_horizon, study, tracks, not measured)
+    return Timeline(count, replay, identity, hashes, said, span.start, above_rating=above), length_s
 
 
 @dataclass(frozen=True)
@@ -137,26 +205,36 @@ def _read_files(
     return {source: read[source] for source in sources if source in read}
 
 
-def _horizon(study: Study, tracks: dict[str, Track], index: int) -> Horizon:
-    base = study.problem
+def _horizon(study: Study, tracks: dict[str, Track], means: bool, index: int) -> Horizon:
+    """A forecast is its column's value at the start, or with ``means`` over the whole horizon."""
+    base = study.problem.plain
     time_s = index * study.horizon_s + study.sample_s * np.arange(study.samples_per_horizon)
 
-    def at_start(name: str, default: float) -> float:
-        return float(tracks[name].filled(time_s[:1])[0]) if name in tracks else default
+    def forecast(name: str, default: float) -> float:
+        if name not in tracks:
+            return default
+        track = tracks[name]
+        return (
+            track.mean(time_s[0], time_s[0] + study.horizon_s)
+            if means
+            else float(track.filled(time_s[:1])[0])
+        )
 
     def measured(name: str, default: float) -> Floats:
         return tracks[name].measured(time_s) if name in tracks else np.full(len(time_s), default)
 
-    load = at_start("load_scale", 1.0)
+    load = forecast("load_scale", 1.0)
+    own = {name: forecast(name, 1.0) for each in study.spec.loads for name in each.columns if name in tracks}
+    load_p_mw, load_q_mvar = study.scaled_loads(load, own)
     problem = replace(
         base,
-        load_p_mw=load * base.load_p_mw,
-        load_q_mvar=load * base.load_q_mvar,
-        active_per_mwh=at_start("active_per_mwh", base.active_per_mwh),
-        reactive_per_mvarh=at_start("reactive_per_mvarh", base.reactive_per_mvarh),
+        load_p_mw=load_p_mw,
+        load_q_mvar=load_q_mvar,
+        active_per_mwh=forecast("active_per_mwh", base.active_per_mwh),
+        reactive_per_mvarh=forecast("reactive_per_mvarh", base.reactive_per_mvarh),
     )
     stations = study.spec.stations
-    forecasts = [at_start(f"{station.name}_forecast_mw", station.forecast_mw) for station in stations]
+    forecasts = [forecast(f"{station.name}_forecast_mw", station.forecast_mw) for station in stations]
     mean_mw = np.clip(forecasts, lowest_forecast_mw(study), base.feeder.rated_mw)
     actual = [
         measured(f"{station.name}_actual_mw", mw) for station, mw in zip(stations, mean_mw, strict=True)
@@ -167,9 +245,8 @@ def _horizon(study: Study, tracks: dict[str, Track], index: int) -> Horizon:
     if "actual_load_scale" not in tracks:
         return horizon
     loads = np.nan_to_num(measured("actual_load_scale", load), nan=load)[:, None]
-    return replace(
-        horizon, actual_load_p_mw=loads * base.load_p_mw, actual_load_q_mvar=loads * base.load_q_mvar
-    )
+    actual_p_mw, actual_q_mvar = study.scaled_loads(loads, own)
+    return replace(horizon, actual_load_p_mw=actual_p_mw, actual_load_q_mvar=actual_q_mvar)
 
 
 def _day(date: str | datetime.date | None) -> datetime.date | None:

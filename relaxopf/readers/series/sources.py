@@ -16,7 +16,7 @@ from relaxopf.study.load import Study
 from relaxopf.study.series_keys import OPTIONAL_COLUMNS, Layout, MappedColumn, Series
 
 TIME_SPELLING = ("period", "period_s", "time_format", "time_unit")  # keys that go with one ``time``
-_Kind = Literal["actual", "forecast", "load", "price"]
+_Kind = Literal["actual", "forecast", "load", "named load", "price"]
 
 
 @dataclass(frozen=True)
@@ -57,12 +57,18 @@ class Source:
             raise type(error)(error.cause, error.file, error.place, mend) from None
 
 
-def find_sources(path: Path | None, study: Study) -> list[Source]:
-    """``path`` is the file of the columns that name none. The first source's clock says when a day begins."""
+def find_sources(path: Path | None, study: Study, *, measured: bool = True) -> list[Source]:
+    """``path`` is the file of the columns that name none. The first source's clock says when a day begins.
+
+    Without ``measured``, a measurement is read only if a forecast is made from it.
+    """
     series = study.spec.series
+    path = path or (_own_file(series.file, study, "series.file") if series.file else None)
     sources: list[Source] = []
     for wanted, mapped in _wanted(study):
-        file = _own_file(mapped.file, study, wanted.name) if mapped.file else path
+        if not (measured or series.forecast) and wanted.name.endswith(("_actual_mw", "actual_load_scale")):
+            continue
+        file = _own_file(mapped.file, study, f"series.columns.{wanted.name}.file") if mapped.file else path
         if file is None:
             if wanted.required:
                 raise _without_file(wanted, study)
@@ -105,6 +111,9 @@ def _wanted(study: Study) -> Iterator[tuple[Wanted, MappedColumn]]:
             yield column(name, "forecast", bool(station.sigma_pu), (lowest, station.rated_mw))
     for name in OPTIONAL_COLUMNS:
         yield column(name, "load" if name.endswith("load_scale") else "price", False)
+    for loads in spec.loads:
+        for name, required in zip(loads.columns, (True, False), strict=True):
+            yield column(name, "named load", required)
 
 
 def lowest_forecast_mw(study: Study) -> list[float]:
@@ -120,14 +129,14 @@ def _layout(series: Series, mapped: MappedColumn, own_keys: frozenset[str]) -> L
     return Layout(**keys)
 
 
-def _own_file(written: str, study: Study, name: str) -> Path:
+def _own_file(written: str, study: Study, key: str) -> Path:
     for spelling in (written, written.strip().replace("\\", "/")):
         path = study.folder / os.path.expanduser(spelling)
         if os.path.isfile(split_sheet(path)[0]):
             return path
     cause = f"there is no file {str(study.folder / written)!r}"
     mend = "Give a path relative to the study file, with / between folders"
-    raise InputError(cause, study.name, f"series.columns.{name}.file", mend)
+    raise InputError(cause, study.name, key, mend)
 
 
 def _without_file(wanted: Wanted, study: Study) -> InputError:

@@ -13,7 +13,7 @@ from relaxopf.study.load import Study
 
 _GAP_STEPS = 1.5  # values further apart than this many steps have a gap between them
 _WIND_RANGE_PU = (-0.25, 2.0)  # beyond it a value is taken for a wrong unit, sign or mark
-_OTHER_RANGES = {"load": (0.0, 20.0), "price": (-1e12, 1e12)}
+_OTHER_RANGES = {"load": (0.0, 20.0), "named load": (-20.0, 20.0), "price": (-1e12, 1e12)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,11 @@ class Track:
         if self.linear:
             return np.interp(time_s, self.time_s, self.values)
         return self.values[self._latest(time_s)]
+
+    def mean(self, start_s: float, end_s: float) -> float:
+        inner = self.time_s[slice(*self.time_s.searchsorted([start_s + SAME_TIME_S, end_s - SAME_TIME_S]))]
+        edges = np.r_[start_s, inner, end_s]
+        return float(self.filled((edges[:-1] + edges[1:]) / 2) @ (np.diff(edges) / (end_s - start_s)))
 
     def measured(self, time_s: Floats) -> Floats:
         latest, time = self._latest(time_s), time_s + SAME_TIME_S
@@ -71,13 +76,13 @@ def read_track(stretch: Stretch, at: int, study: Study, length_s: float, notes: 
     return track
 
 
-def timing_notes(stretch: Stretch, study: Study, length_s: float) -> list[str]:
+def timing_notes(stretch: Stretch, sample_s: float | None, length_s: float) -> list[str]:
     rows, step_s, notes = stretch.rows, stretch.step_s, []
     inside = np.flatnonzero((stretch.time_s >= 0) & (stretch.time_s < length_s))
-    if step_s != study.sample_s:
+    if sample_s and step_s != sample_s:
         rule = "the latest value" if rows.layout.interpolation == "hold" else "an interpolated value"
         notes.append(
-            f"the series has a step of {duration(step_s)}; each sample of {study.sample_s:g} s takes {rule}"
+            f"the series has a step of {duration(step_s)}; each sample of {sample_s:g} s takes {rule}"
         )
     steps = np.diff(stretch.time_s[inside]) / step_s
     uneven = inside[1:][np.abs(steps - np.round(steps)) > 1e-6]

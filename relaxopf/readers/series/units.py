@@ -46,7 +46,7 @@ def find_scale(stretch: Stretch, column: Found, load_mw: float, notes: list[str]
             if wanted.kind == "price":
                 found = _price(text)
             else:
-                found = _load(text, load_mw) if wanted.kind == "load" else _power(text, stretch, column)
+                found = _load(text, load_mw) if "load" in wanted.kind else _power(text, stretch, column)
         except InputError as error:
             if wanted.scale is not None:
                 break
