@@ -13,7 +13,7 @@ from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 
 _FILE = "The file to write; - prints it."
-_NETWORK = "Write the study for this network, with a station for each of its generators."
+_NETWORK = "Write the study for this network, with a station for each generator and store."
 
 
 def init(
@@ -25,11 +25,16 @@ def init(
 ) -> int:
     """Write a commented study file that runs as it is."""
     from relaxopf.study.load import study_template
-    from relaxopf.study.starter import TABLE_OPTIONS, starter_study
+    from relaxopf.study.starter import TABLE_OPTIONS, Starter, starter_study
 
-    folder = file if os.path.isdir(file) else file.parent
-    text, notes = (study_template(), []) if network is None else starter_study(network, folder, caps)
-    path = None if file == Path("-") else _write(file, text)
+    path = None if file == Path("-") else file / "study.toml" if os.path.isdir(file) else file
+    series = path and path.parent / f"{path.stem}-profiles.csv"
+    starter = Starter(study_template(), [])
+    if network is not None:
+        starter = starter_study(network, (path or file).parent, caps, series.name if series else "")
+    text, notes = starter.text, starter.notes
+    if path and series:
+        _write({path: text} | ({series: starter.series} if starter.series else {}))
     for note in notes:
         warn(f"note: {note}")
     if as_json:
@@ -38,20 +43,24 @@ def init(
         print(text, end="")
     else:
         options = "" if network is None else f" {TABLE_OPTIONS}"
-        say(f"Wrote {path}. Edit it, then:")
+        say(f"Wrote {path}{f', with the profiles in {series}' * bool(starter.series)}. Edit it, then:")
         say_unbroken(f"  relaxopf table {shlex.quote(str(path))}{options} --out results")
+        if starter.has_stores:
+            date = " --date YYYY-MM-DD" * bool(starter.series)
+            say_unbroken(f"  relaxopf schedule {shlex.quote(str(path))}{date} --out schedule")
     return 0
 
 
-def _write(file: Path, text: str) -> Path:
+def _write(files: dict[Path, str]) -> None:
+    """None of them, if one exists."""
     from relaxopf.results.files import write_atomically
 
     try:
-        path = file / "study.toml" if file.is_dir() else file
-        if path.exists():
-            raise InputError("it exists already", path, mend="Give another name: relaxopf init FILE")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(path, text)
+        for path in files:
+            if path.exists():
+                raise InputError("it exists already", path, mend="Give another name: relaxopf init FILE")
+        for path, text in reversed(files.items()):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write_atomically(path, text)
     except OSError as error:
-        raise InputError(f"cannot be written ({error.strerror})", file, mend="Give another name") from None
-    return path
+        raise InputError(f"cannot be written ({error.strerror})", path, mend="Give another name") from None

@@ -7,7 +7,7 @@ import os
 import re
 import tomllib
 from collections import Counter
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,16 +21,19 @@ from relaxopf.model.errors import InputError
 from relaxopf.model.network import Network, islands, restrict
 from relaxopf.model.powerflow import base_flow, compile_grid
 from relaxopf.readers import read_network
+from relaxopf.readers.pandapower.profiles import read_profiles
 from relaxopf.readers.tables.loose import LooseTables
 from relaxopf.study.document import is_study, plain, study_network
 from relaxopf.study.feeder import build_feeder
 from relaxopf.study.messages import validate_study
 from relaxopf.study.names import label_of, own_name
+from relaxopf.study.starter_series import StarterSeries, starter_series
 from relaxopf.study.units import (
     bus_value,
     firm_keys,
     holding_voltage,
     reactive_keys,
+    store_keys,
     toml_lines,
     toml_value,
     units_of,
@@ -44,12 +47,22 @@ _STATION_ROWS = 25_000  # the most rows times stations, which is about the work 
 _MOST_ROWS = 343
 
 
-def starter_study(source: str, folder: Path, caps: Caps) -> tuple[str, list[str]]:
-    """The text of a study that is to be saved in ``folder``, and the notes that loading it gives."""
+@dataclass(frozen=True)
+class Starter:
+    text: str
+    notes: list[str]  # that loading it gives
+    series: str | None = None  # the text of the file that it names
+    has_stores: bool = False
+
+
+def starter_study(source: str, folder: Path, caps: Caps, series_name: str = "") -> Starter:
+    """A study that is to be saved in ``folder``. With a ``series_name``, a network's profiles go there."""
     found = study_network(source, caps)[0] if is_study(source) else source
     whole = read_network(found, caps=caps)
     network = _main_island(whole)
-    stations = _stations(network)
+    placed = _stations(network)
+    stations = [keys for keys, _ in placed] or [_made_up(network)]
+    series = _series(found, network, placed, series_name) if series_name else None
     levels = _fit_table(stations)
     slack = {"bus": bus_value(network.buses.id[network.slacks.bus[0]])} if len(whole.slacks.bus) > 1 else {}
     lines = [
@@ -74,17 +87,24 @@ def starter_study(source: str, folder: Path, caps: Caps) -> tuple[str, list[str]
         "",
         "# Stations of one group share their levels. With sigma_pu = 0 a unit is firm, and adds no rows.",
         "# Add power_factor = 0.95 to a station for reactive power.",
-        *(
-            []
-            if _generators(network)
-            else ["# The network has no generator, so this one is made up, at its weakest bus."]
-        ),
+        *([] if placed else ["# The network has no generator, so this one is made up, at its weakest bus."]),
     ]
     text = (
         "\n".join(lines) + "\n" + "\n".join("\n".join(["[[stations]]", *toml_lines(s), ""]) for s in stations)
     )
+    text += "\n".join(["", *series.study_lines, ""]) if series else ""
     spec = validate_study(plain(tomllib.loads(text)), source)
-    return text, build_feeder(spec, whole, source)[1]
+    stores = any("energy_mwh" in keys for keys in stations)
+    return Starter(text, build_feeder(spec, whole, source)[1], series.text if series else None, stores)
+
+
+def _series(
+    found: object, network: Network, placed: list[tuple[dict[str, Any], Unit]], name: str
+) -> StarterSeries | None:
+    loads = [unit for unit in units_of(network) if unit.role == "load"]
+    named = any(unit.profile for unit in network.units) and str(found).lower().endswith(".json")
+    profiles = read_profiles(Path(str(found))) if named and placed else None
+    return starter_series(profiles, loads, placed, name) if profiles else None
 
 
 def _network_lines(found: object, folder: Path) -> list[str]:
@@ -105,7 +125,6 @@ def _network_lines(found: object, folder: Path) -> list[str]:
 
 
 def _generators(network: Network) -> list[Unit]:
-    """Storage is none, and stays at its set point."""
     return [unit for unit in units_of(network) if unit.role == "generator"]
 
 
@@ -141,15 +160,17 @@ def _tap_line(network: Network) -> str:
     return f"# {key}  # move its tap" if holds.all() else f"{key}  # a calm breaks a voltage limit otherwise"
 
 
-def _stations(network: Network) -> list[dict[str, Any]]:
-    units, holding = _generators(network), holding_voltage(network)
+def _stations(network: Network) -> list[tuple[dict[str, Any], Unit]]:
+    """One for each generator, and for each storage unit whose size is known."""
+    stores = [unit for unit in units_of(network) if unit.role == "storage" and store_keys(unit)]
+    units, holding = [*_generators(network), *stores], holding_voltage(network)
     names = Counter(own_name(unit.name) for unit in units)
     stations: list[dict[str, Any]] = []
     for unit in units:
-        own = own_name(unit.name)
+        own, keys = own_name(unit.name), store_keys(unit) or _station(unit, unit.name in holding)
         name = own if names[own] == 1 and own else label_of(unit.name)
-        stations.append(_station(unit, unit.name in holding) | {"name": _plain_name(name, stations)})
-    return stations or [_made_up(network)]
+        stations.append(keys | {"name": _plain_name(name, stations)})
+    return list(zip(stations, units, strict=True))
 
 
 def _plain_name(name: str, taken: list[dict[str, Any]]) -> str:
@@ -172,6 +193,7 @@ def _station(unit: Unit, holds_voltage: bool) -> dict[str, Any]:
     forecast = unit.power_mva.real if 0.1 * rated < unit.power_mva.real < 0.9 * rated else rated / 2
     keys = {"name": "", "replaces": label_of(unit.name), "rated_mw": rated, "forecast_mw": forecast}
     reactive = reactive_keys(unit) if all(map(math.isfinite, unit.q_mvar)) else {}
+    keys |= {"source": "solar"} if re.match("pv|solar", unit.kind, re.IGNORECASE) else {}
     return keys | reactive | ({"group": unit.kind} if unit.kind else {})
 
 

@@ -63,6 +63,25 @@ def firm_keys(unit: Unit) -> dict[str, Any]:
     return keys | ({"min_mw": low} if low else {}) | (reactive_keys(unit) if "replaces" in keys else {})
 
 
+def store_keys(unit: Unit) -> dict[str, Any] | None:
+    """The store for a storage unit, if the file gives its size and power. It can always charge."""
+    (least, size), (low, high) = unit.energy_mwh, unit.p_mw
+    high = high if 0 < high <= _LARGEST else unit.rated_mw
+    low = low if -_LARGEST <= low < 0 else -(unit.rated_mw or high)
+    if not (0 <= least < size and 1e-6 <= min(size, high) <= max(size, high, -low) <= _LARGEST):
+        return None
+    keys: dict[str, Any] = {"name": own_name(unit.name) or unit.name, "replaces": label_of(unit.name)}
+    keys |= {"sigma_pu": 0, "rated_mw": high, "min_mw": low, "energy_mwh": size} | (
+        {"min_mwh": least} if least else {}
+    )
+    keys["initial_mwh"] = (
+        min(max(unit.charged * size, least), size) if unit.charged >= 0 else (least + size) / 2
+    )
+    if 0.01 <= unit.efficiency < 1:
+        keys |= dict.fromkeys(("charge_efficiency", "discharge_efficiency"), unit.efficiency)
+    return keys
+
+
 def holder_section(unit: Unit) -> list[str]:
     """The station for a generator that holds its voltage: the optimum chooses its reactive power instead."""
     keys = firm_keys(unit)

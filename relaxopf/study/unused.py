@@ -12,7 +12,7 @@ from relaxopf.study.messages import listed
 from relaxopf.study.names import label_of
 from relaxopf.study.schema import Station, StudyFile, Substation
 from relaxopf.study.transformer import at_slack, tap_changers, transformer_taps
-from relaxopf.study.units import firm_keys, reactive_keys, toml_lines, toml_value, units_of
+from relaxopf.study.units import firm_keys, reactive_keys, store_keys, toml_lines, toml_value, units_of
 
 _CLOSE = 1e-9
 _IN_FULL = 3  # notes of one kind
@@ -49,7 +49,9 @@ def _differences(station: Station, unit: Unit) -> Iterator[tuple[str, str]]:
         kept = _inline(reactive_keys(unit) or {"q_mvar": {"min": 0, "max": 0}})
         yield "q", f"{who} may pass the reactive limits of {unit.name}; to keep them, set {kept}"
     top = min(station.rated_mw if station.sigma_pu else station.forecast_mw, station.rated_mva or math.inf)
-    passes = _beyond((max(station.min_mw, -(station.rated_mva or math.inf)), top), unit.p_mw)
+    store = store_keys(unit) if station.energy_mwh else None
+    allowed = (store["min_mw"], store["rated_mw"]) if store else unit.p_mw
+    passes = _beyond((max(station.min_mw, -(station.rated_mva or math.inf)), top), allowed)
     if passes or (-math.inf < unit.p_mw[0] < 0 <= station.min_mw):
         keys = {
             key: value for key, value in firm_keys(unit).items() if key not in ("name", "replaces", "q_mvar")
@@ -59,8 +61,11 @@ def _differences(station: Station, unit: Unit) -> Iterator[tuple[str, str]]:
         limits = "{:g} to {:g} MW".format(*unit.p_mw)
         verb = "may pass" if passes else "does not use"
         yield "p", f"{who} {verb} the limits of {unit.name}, {limits} injected; {how}"
-    if unit.role == "storage":
-        yield "energy", f"the state of charge of {unit.name} is not modelled, only its power"
+    if unit.role == "storage" and station.energy_mwh is None:
+        yield (
+            "energy",
+            f"the state of charge of {unit.name} is not modelled, only its power; energy_mwh adds it",
+        )
 
 
 def _reactive_range(station: Station) -> tuple[float, float]:
@@ -82,9 +87,8 @@ def unused_notes(network: Network, spec: StudyFile, replaced: set[str]) -> list[
     for unit in units:
         notes += _slack_notes(unit, substation) if unit.role == "slack" else []
     for role in ("generator", "storage", "load"):
-        notes += _shortened(
-            [(u.name, _fixed_note(u, wind_per_mwh)) for u in units if u.role == role and u.adjustable]
-        )
+        fixed = [unit for unit in units if unit.role == role and (unit.adjustable or store_keys(unit))]
+        notes += _shortened([(unit.name, _fixed_note(unit, wind_per_mwh)) for unit in fixed])
     return notes + _tap_notes(network, substation) + (_cancelling_notes(units) if spec.demand.error else [])
 
 
@@ -103,6 +107,7 @@ def _cancelling_notes(units: Sequence[Unit]) -> list[str]:
 def _fixed_note(unit: Unit, wind_per_mwh: float) -> str:
     """The cost keeps what storage or a load draws from counting as wind that is lost."""
     keys = firm_keys(unit) | ({} if unit.role == "generator" else {"cost_per_mwh": wind_per_mwh})
+    keys |= store_keys(unit) or {}
     marked = "is controllable" if unit.controllable else "has limits"
     power = f"{abs(unit.power_mva.real):g} MW {'drawn' if unit.power_mva.real < 0 else 'injected'}"
     how = f"to control it, add [[stations]] with {_inline(keys)}"

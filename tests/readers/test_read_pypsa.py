@@ -117,7 +117,8 @@ def test_availability_in_the_first_snapshot_is_no_rating(tmp_path, must_run):
     shares = ",wind,solar\n0,0.1,0\n1,0.95,0.9\n"
     series = {f"generators-p_{side}_pu": shares for side in ("max", "min")[: 1 + must_run]}
     units = "name,bus,control,p_nom\ngrid,a,Slack,20\nwind,b,PQ,8\nsolar,c,PQ,3\n"
-    text, notes = starter_study(str(write_folder(tmp_path, generators=units, **series)), tmp_path, Caps())
+    starter = starter_study(str(write_folder(tmp_path, generators=units, **series)), tmp_path, Caps())
+    text, notes = starter.text, starter.notes
     assert [station["rated_mw"] for station in tomllib.loads(text)["stations"]] == [8, 3]
     assert not any("set rated_mw" in note for note in notes)
 

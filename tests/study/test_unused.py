@@ -60,9 +60,9 @@ def test_a_storage_unit(net):
     study = rise_study(net, keys)
     row = best(study)
     assert (row.beta_w * 9, row.injected_b_mw) == pytest.approx((5.857, -2), abs=1e-3)
-    assert note_with(study, "state of charge")
+    assert study.problem.feeder.stores.energy_mwh.tolist() == [8]
     idle = rise_study(net, {"name": "b", "replaces": "storage 0", "sigma_pu": 0, "rated_mw": 2})
-    assert keys_after(idle, "MW injected; set ")["min_mw"] == -2
+    assert keys_after(idle, "MW injected; set ")["min_mw"] == -2 and note_with(idle, "state of charge")
 
 
 @pytest.mark.parametrize("least", [0, 0.5])

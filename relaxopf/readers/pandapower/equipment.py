@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import cmath
 import math
+from dataclasses import replace
 from typing import Literal
 
 from relaxopf.model.arrays import Bools
@@ -43,7 +44,7 @@ def _unit(element: Element) -> Unit:
         return (low, high) if sign > 0 else (0 - high, 0 - low)
 
     power = complex(element.hint("p_mw", 0.0), element.hint("q_mvar", 0.0))
-    return Unit(
+    unit = Unit(
         name=element.label,
         role=role,
         bus_id=f"{element.number('bus'):.0f}",
@@ -53,6 +54,16 @@ def _unit(element: Element) -> Unit:
         q_mvar=limits("q_mvar"),
         rated_mw=max(element.hint("sn_mva", 0.0), abs(power.real)),
         kind="" if element.text("type").lower() in _NO_KIND else element.text("type").strip(),
+        profile=element.text("profile"),
+    )
+    if role != "storage":
+        return unit
+    efficiency = element.hint("efficiency_percent", 1.0)  # SimBench gives a share under this name
+    return replace(
+        unit,
+        energy_mwh=(element.hint("min_e_mwh", 0.0), element.hint("max_e_mwh", math.inf)),
+        charged=element.hint("soc_percent", math.nan) / 100,
+        efficiency=efficiency / 100 if efficiency > 1 else efficiency,
     )
 
 

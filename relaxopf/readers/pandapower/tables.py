@@ -60,7 +60,7 @@ def live_tables(net: Mapping[str, Any]) -> Tables:
 def json_tables(path: Path, caps: Caps) -> Tables:
     text = read_text(path, notes=[])  # only an element's name can depend on the code page
     try:
-        net = _parsed(json.loads(text))
+        net = parsed(json.loads(text))
     except json.JSONDecodeError as error:
         raise InputError(
             f"this is not JSON ({error.msg})", path, f"line {error.lineno}", _SAVE_AGAIN
@@ -75,11 +75,11 @@ def json_tables(path: Path, caps: Caps) -> Tables:
     for key, value in _entries(net):
         try:
             if _is_frame(value):
-                frames[key] = _split(value)
+                frames[key] = split_frame(value)
             elif key == "user_pf_options":
-                plain[key] = {option: _parsed(choice) for option, choice in value.items()}
+                plain[key] = {option: parsed(choice) for option, choice in value.items()}
             elif key in ("sn_mva", "f_hz"):
-                plain[key] = _parsed(value)
+                plain[key] = parsed(value)
             elif key in ("load", "sgen", "gen", "line", "trafo", "switch", "shunt", "storage"):
                 raise TypeError
         except (AttributeError, KeyError, RecursionError, TypeError, ValueError):
@@ -143,15 +143,15 @@ def _is_frame(value: object) -> bool:
     return isinstance(value, dict) and value.get("_class") == "DataFrame"
 
 
-def _parsed(value: Any) -> Any:
+def parsed(value: Any) -> Any:
     """The data inside pandapower's wrapper of an object, whatever class the wrapper names."""
     if not isinstance(value, dict) or "_object" not in value:
         return value
     return json.loads(value["_object"]) if isinstance(value["_object"], str) else value["_object"]
 
 
-def _split(wrapper: dict[str, Any]) -> dict[str, Any]:
-    frame = _parsed(wrapper)
+def split_frame(wrapper: dict[str, Any]) -> dict[str, Any]:
+    frame = parsed(wrapper)
     if wrapper.get("orient") == "columns":
         keys = list(next(iter(frame.values()), {}))
         index = [int(key) if key.isdigit() else key for key in keys]
