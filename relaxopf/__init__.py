@@ -28,6 +28,7 @@ _HOMES = {
     "OpfResult": "api.dispatch",
     "PowerFlowResult": "api.results",
     "Reproduction": "validation.reproduction",
+    "ScheduleResult": "api.scheduling",
     "Study": "study.load",
     "TableResult": "api.results",
     "Verification": "validation.checker.verification",
@@ -46,6 +47,7 @@ _HOMES = {
     "read_table": "api.tables",
     "reproduce": "api.reports",
     "run_day": "api.service",
+    "schedule": "api.scheduling",
     "solve": "api.tables",
     "verify": "api.checking",
     "write_report": "api.reports",
@@ -68,6 +70,7 @@ if TYPE_CHECKING:
         PowerFlowResult as PowerFlowResult,
         TableResult as TableResult,
     )
+    from relaxopf.api.scheduling import ScheduleResult as ScheduleResult, schedule as schedule
     from relaxopf.api.service import live_loop as live_loop, run_day as run_day
     from relaxopf.api.tables import (
         build_table as build_table,

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from relaxopf.cli import main
 
-_SOLVING = {"solve", "table", "compare", "judge", "day", "levels", "reproduce", "run"}
+_SOLVING = {"solve", "table", "compare", "judge", "day", "schedule", "levels", "reproduce", "run"}
 
 
 @dataclass(frozen=True)

@@ -89,6 +89,7 @@ def _means_nothing(change, honest, result):
         return bool(DISPENSABLE.fullmatch(name)) or _named(change, honest)
     weaker = {  # claims that are true, and that verify shows to be weaker
         "problem.json:settings.gap": result.gap > honest.gap,
+        "result.json:settings.gap": result.gap > honest.gap,
         "problem.json:settings.safe": honest.safe and not result.safe,
         "manifest.json:kind": (honest.kind, result.kind) == ("compare", "table"),  # compare.csv is then named
         "result.json:target_gap": result.gap != honest.gap or not honest.optimal,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from relaxopf.api.inputs import checked_settings, day_numbers, require_model
 from relaxopf.api.loading import CAPS, PathName, StudySource, any_rows, load_study, log_notes
+from relaxopf.api.scheduling import period_timeline
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.results.lookup import LookupTable
@@ -64,8 +65,18 @@ def run_day(
         raise InputError("it picks a day of a series", place="date", mend="Give a series too, or no date")
     log_notes(timeline.notes)
     work = Work(workers, scheduler, progress)
+    length_s, stores = timeline.count * study.horizon_s, study.problem.feeder.stores
+    periods = period_timeline(study, series, date, None, seed, caps, length_s) if stores else None
     return run.run_day(
-        study, timeline, out, settings, work, policies=[*built_in, custom], audit=audit, audit_seed=seed
+        study,
+        timeline,
+        out,
+        settings,
+        work,
+        policies=[*built_in, custom],
+        audit=audit,
+        audit_seed=seed,
+        periods=periods,
     )
 
 

@@ -9,7 +9,21 @@ from typing import Annotated
 import typer
 
 from relaxopf import __version__
-from relaxopf.cli import compare, day, init, judge, levels, opf, powerflow, report, run, solve, table, verify
+from relaxopf.cli import (
+    compare,
+    day,
+    init,
+    judge,
+    levels,
+    opf,
+    powerflow,
+    report,
+    run,
+    schedule,
+    solve,
+    table,
+    verify,
+)
 from relaxopf.cli.command import as_command
 from relaxopf.cli.interrupts import exit_soon_after_ctrl_c
 from relaxopf.cli.terminal import warn
@@ -23,6 +37,7 @@ _COMMANDS = (
     compare.compare,
     judge.judge,
     verify.verify,
+    schedule.schedule,
     day.day,
     run.run,
     levels.levels,

@@ -17,7 +17,6 @@ from relaxopf.results.status import AuditVerdict
 if TYPE_CHECKING:
     from relaxopf.validation.day.result import DayResult
 
-_SERIES = "Measured inputs, in place of a synthetic day."
 _AUDIT = "Solve N seeded rows again with SCIP alone."
 _POLICIES = "Only these of factor, cap, forecast and perfect. The last two need no table."
 
@@ -28,8 +27,8 @@ def day(
     out: opt.Out,
     horizons: opt.Horizons = None,
     seed: opt.Seed = 0,
-    series: Annotated[list[Path] | None, Option("--series", metavar="FILE", help=_SERIES)] = None,
-    date: Annotated[str | None, Option("--date", metavar="YYYY-MM-DD", help="One day of the series.")] = None,
+    series: opt.Series = None,
+    date: opt.Date = None,
     policies: Annotated[str | None, Option("--policies", metavar="NAME,NAME", help=_POLICIES)] = None,
     audit: Annotated[int, Option("--audit", metavar="N", help=_AUDIT)] = 0,
     safe: opt.Safe = False,
@@ -49,7 +48,7 @@ def day(
     from relaxopf.model.lines import topology
     from relaxopf.validation.day.own import sorted_policies
 
-    file, names = _only_series(series or []), sorted_policies(policies)[0]
+    file, names = only_series(series or []), sorted_policies(policies)[0]
     loaded = relaxopf.load_study(study, caps=day_caps(caps, names))
     try:
         with progress_bar("Horizons, then the audit" if audit else "Horizons") as progress:
@@ -86,7 +85,7 @@ def day(
     return finish(result.folder, result.problems, document, report=not no_report)
 
 
-def _only_series(files: list[Path]) -> Path | None:
+def only_series(files: list[Path]) -> Path | None:
     if len(set(files)) > 1:
         mend = (
             "Give one, and name the others with their columns in the study's [series.columns], "

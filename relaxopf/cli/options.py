@@ -26,6 +26,11 @@ Model = Annotated[
 Verbose = Annotated[bool, Option("--verbose", help="Show the solver's log on standard error.")]
 Safe = Annotated[bool, Option("--safe", help="Each control must hold for every wind that selects it.")]
 Horizons = Annotated[int | None, Option("--horizons", metavar="N", help="Only the first N horizons.")]
+Series = Annotated[
+    list[Path] | None,
+    Option("--series", metavar="FILE", help="Measured inputs, in place of a synthetic day."),
+]
+Date = Annotated[str | None, Option("--date", metavar="YYYY-MM-DD", help="One day of the series.")]
 Seed = Annotated[int, Option("--seed", metavar="N", help="Seed of the random draws.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 NoReport = Annotated[bool, Option("--no-report", help="Do not write report.html.")]

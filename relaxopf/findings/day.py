@@ -33,6 +33,7 @@ FLAG_WORDS = {
     "demand_outside": "demand further from its forecast than demand.error allows",
     "out_of_range": "a control outside its range, which was moved into it",
     "policy_failed": "a policy that failed, so that the stations stopped",
+    "store_limited": "a store that was empty or full, and so held back",
 }
 """What summary.csv counts as ``<name>_samples``. All but ``no_power_flow`` are flags of samples.csv."""
 
@@ -121,6 +122,11 @@ def _perfect_as_bound(day: DayResult) -> str:
         and day.summary["above_rating_samples"].any()
     ):
         text += ". The release that wrote this day let forecast exceed the rating, where perfect stops"
+    if any("energy_mwh" in station for station in day.manifest["study"]["stations"]):
+        text += (
+            ". It keeps the stores at their schedule, so it bounds only policies whose stores inject the "
+            "same, and not in samples that it has flagged store_limited"
+        )
     return f"{text}."
 
 
@@ -160,6 +166,9 @@ def _totals(day: DayResult, summary: pd.DataFrame) -> Finding:
 def _assumptions(day: DayResult, feeder: Feeder, summary: pd.DataFrame) -> Iterator[Finding]:
     """What the totals take for granted about demand and the tap."""
     changes = summary["tap_changes"]
+    if feeder.stores:
+        text = "The stores follow the schedule in the folder `schedule`, which is made from the forecasts."
+        yield Finding("note", text, "The totals put no value on the energy that is left in them.")
     if feeder.demand_error:
         text = f"Each bus's load may be {100 * feeder.demand_error:g}% off its forecast."
         if "margin_cost" in day.horizons:

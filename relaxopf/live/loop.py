@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 from relaxopf.live.answers import Direct, FromTables, LiveControl
@@ -22,6 +22,7 @@ from relaxopf.live.messages import (
 from relaxopf.live.tables import Notify, Schedule
 from relaxopf.live.timetable import InForce, Slot, Timetable
 from relaxopf.model.errors import InputError
+from relaxopf.model.problem import following
 from relaxopf.results.lookup import LOOKUP_POLICIES, LookupTable
 from relaxopf.results.readings import Winds, measured_names, one_reading
 from relaxopf.results.table import Settings
@@ -65,7 +66,9 @@ class LiveLoop:
             if self._tables
             else Direct(self._keeper, settings, study.sample_s, table, wait)
         )
-        first = Slot(0, study.problem, study.forecast, None, {}, table, self._tables)
+        stores = self._feeder.stores
+        problem = following(study.problem, 0 * stores.energy_mwh) if stores else study.problem
+        first = Slot(0, problem, study.forecast, None, {}, table, self._tables)
         self._in_force = InForce(first, first, False)  # at the last measurement
         self._schedule = Schedule(Timetable(first, study.horizon_s), settings, workers, self._notify)
         try:
@@ -102,10 +105,17 @@ class LiveLoop:
         load_scale: float | None = None,
         active_per_mwh: float | None = None,
         reactive_per_mvarh: float | None = None,
+        stores_mw: Mapping[str, float] | None = None,
+        load_scales: Mapping[str, float] | None = None,
     ) -> int:
-        """Start a table for the horizon that begins at ``time`` (default: now), and return its number."""
+        """Start a table for the horizon that begins at ``time`` (default: now), and return its number.
+
+        ``stores_mw`` has each store's scheduled injection; one that it leaves out rests.
+        """
         conditions = dict(zip(CONDITIONS, (load_scale, active_per_mwh, reactive_per_mvarh), strict=True))
-        return self._add(wind_mw, {"time": time, **conditions})
+        return self._add(
+            wind_mw, {"time": time, "stores_mw": stores_mw, "load_scales": load_scales, **conditions}
+        )
 
     def measure(
         self,
@@ -237,5 +247,8 @@ def _check_options(study: Study, settings: Settings, policy: str, table: LookupT
     if table is not None and table.table.problem.feeder != study.problem.feeder:
         mend = "Build it from this study with `relaxopf table`"
         raise InputError("it was built for another network, stations or limits", place="table", mend=mend)
+    if table is not None and study.problem.feeder.stores:
+        cause = "a table that was built by itself would discharge the stores without end"
+        raise InputError(cause, place="table", mend="Leave it out, and send stores_mw with each forecast")
     if table is not None and settings.safe and not table.table.settings.safe:
         raise InputError("it is not a safe table", place="table", mend="Build it with --safe")

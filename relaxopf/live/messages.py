@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import reprlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from relaxopf.model.errors import InputError
-from relaxopf.model.problem import Feeder, Problem
+from relaxopf.model.problem import Feeder, Problem, following
 from relaxopf.model.scenarios import Forecast
 from relaxopf.results.readings import NOISE_PU, Winds, in_brief, measured_names, one_reading
 from relaxopf.results.taps import nearest_taps
@@ -25,7 +25,7 @@ CONDITIONS = {"load_scale": (0, 1e6), "active_per_mwh": (-1e12, 1e12), "reactive
 TAP_KEYS = ("slack_voltage_pu", "tap_position")
 KEYS = {
     "measurement": ("type", "wind_mw", "time", "id", *TAP_KEYS),
-    "forecast": ("type", "wind_mw", "time", "id", *CONDITIONS),
+    "forecast": ("type", "wind_mw", "time", "id", *CONDITIONS, "stores_mw", "load_scales"),
 }
 
 LONGEST_LINE = 1_000_000  # bytes or characters
@@ -152,8 +152,36 @@ def next_horizon(study: Study, wind_mw: Winds, message: dict[str, Any]) -> tuple
             raise InputError(f"{reprlib.repr(value)} cannot be used", place=key, mend=mend)
         given[key] = number
     scale = given.pop("load_scale", 1.0)
-    given |= {"load_p_mw": problem.load_p_mw * scale, "load_q_mvar": problem.load_q_mvar * scale}
-    return replace(problem, **given), replace(study.forecast, mean_mw=np.clip(mean, least, feeder.rated_mw))
+    factors = {column: (-1e6, 1e6) for loads in study.spec.loads for column in loads.columns}
+    p_mw, q_mvar = study.scaled_loads(scale, _named_numbers(message, "load_scales", factors))
+    problem, mean = (
+        replace(problem, load_p_mw=p_mw, load_q_mvar=q_mvar, **given),
+        np.clip(mean, least, feeder.rated_mw),
+    )
+    lo, hi = (end[0, feeder.stores.station] for end in feeder.controls.box(mean[None]))
+    wanted = _named_numbers(
+        message, "stores_mw", dict(zip(feeder.store_names, zip(lo, hi, strict=True), strict=True))
+    )
+    if feeder.stores:
+        problem = following(problem, np.array([wanted.get(name, 0.0) for name in feeder.store_names]))
+    return problem, replace(study.forecast, mean_mw=mean)
+
+
+def _named_numbers(
+    message: dict[str, Any], key: str, ranges: dict[str, tuple[float, float]]
+) -> dict[str, float]:
+    """The message's object ``key``, in which each of these names may have a number in its range."""
+    given, found = {} if message.get(key) is None else message[key], {}
+    if not isinstance(given, Mapping) or not given.keys() <= ranges.keys():
+        mend = f"Give an object with some of {in_brief(list(ranges))}" if ranges else "The study has none"
+        raise InputError(f"{reprlib.repr(given)} cannot be used", place=key, mend=mend)
+    for name, value in given.items():
+        number, (low, high) = _number(value), ranges[name]
+        if number is None or not low - 1e-9 <= number <= high + 1e-9:
+            mend = f"Give a number from {low:g} to {high:g}"
+            raise InputError(f"{reprlib.repr(value)} cannot be used for {name}", place=key, mend=mend)
+        found[name] = min(max(number, low), high)
+    return found
 
 
 def echo(message: dict[str, Any]) -> dict[str, Any]:

@@ -41,6 +41,7 @@ _MODULES = {
     "levels": "levels_report",
     "opf": "opf_report",
     "reproduce": "paper_report",
+    "schedule": "schedule_report",
 }
 _UNDATED: dict[str, dict[str, Any]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
 _DPI = {"svg": 150, "pdf": 300, "png": 300}

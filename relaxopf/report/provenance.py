@@ -55,6 +55,9 @@ def record_columns(facts: dict[str, str], hashes: dict[str, str], versions: dict
 def _terms(terms: Terms) -> str:
     words = {
         f"firm, from {terms.min_mw:g} MW": terms.firm,
+        "solar": terms.source == "solar",
+        f"stores {terms.energy_mwh or 0:g} MWh": terms.energy_mwh,
+        f"efficiencies {terms.charge_efficiency:g} and {terms.discharge_efficiency:g}": terms.energy_mwh,
         f"{terms.cost_per_mwh:g} per MWh": terms.cost_per_mwh,
         f"power factor {terms.power_factor}": terms.power_factor,
         f"{terms.q_min_mvar} to {terms.q_max_mvar} Mvar": terms.q_min_mvar is not None,

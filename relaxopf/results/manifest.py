@@ -19,6 +19,7 @@ from relaxopf.results.folder import JOURNAL, PAGE, not_ours, remove_drafts, requ
 
 FORMAT_VERSION = 2
 TABLE_FILES = ("problem.json", "table.csv", "certificate.npz")
+SCHEDULE_FILES = ("periods.json", "schedule.csv", "result.json", "schedule.npz", "certificate.npz")
 WITHIN_RATING = "forecast_within_rating"
 """In a day's ``extra``, where a reading is above the rating. Up to 0.2.0, ``forecast`` could exceed it."""
 
@@ -30,10 +31,16 @@ _NAMES = {
     "compare": (JOURNAL, "duals.npz", "compare.csv", "models.csv"),
     "levels": ("levels.csv",),
     "day": ("summary.csv", "samples.csv", "violations.csv", "horizons.csv", "audit.csv"),
+    "schedule": SCHEDULE_FILES[:-1],
     "reproduce": tuple(f"table{number}.csv" for number in range(2, 7)),
 }
 RESULT_NAMES = frozenset(name for names in _NAMES.values() for name in names)
-_INNER = {"day": ("horizons",), "compare": ("relaxed",), "reproduce": ("case1", "case2", "case3", "case4")}
+_INNER = {
+    "day": ("horizons",),
+    "schedule": ("exact",),
+    "compare": ("relaxed",),
+    "reproduce": ("case1", "case2", "case3", "case4"),
+}
 _PACKAGES = ("numpy", "scipy", "cvxpy", "clarabel", "pyscipopt")
 
 
@@ -77,7 +84,7 @@ def open_output(
         elif resume and "earlier_versions" in old:
             manifest["earlier_versions"] = old["earlier_versions"]
     require_free(folder, [*_RESERVED, *_NAMES.get(kind, ()), *writes, *_held_files(feeder)])
-    _require_inner_folders(folder, kind, started=old is not None)
+    _require_inner_folders(folder, kind, feeder, started=old is not None)
     files = {"manifest.json": json_text(manifest)}
     if feeder is not None:
         files["feeder.json"] = json_text(feeder_to_json(feeder), indent=None)
@@ -95,9 +102,9 @@ def _held_files(feeder: Feeder | None) -> list[str]:
     return [f"{held_name(tap)}/{name}" for tap in taps for name in TABLE_FILES]
 
 
-def _require_inner_folders(folder: Path, kind: str, started: bool) -> None:
+def _require_inner_folders(folder: Path, kind: str, feeder: Feeder | None, started: bool) -> None:
     """One that is there before the manifest is the user's. Readers take any ``horizons`` for a day's."""
-    inner = _INNER.get(kind, ())
+    inner = (*_INNER.get(kind, ()), *["schedule"] * bool(kind == "day" and feeder and feeder.stores))
     for name in {*inner, "horizons"}:
         if os.path.lexists(folder / name) and not (started and name in inner and (folder / name).is_dir()):
             raise not_ours(folder, name)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections import defaultdict
+from dataclasses import replace
 
 from relaxopf.model.errors import InputError
 from relaxopf.model.problem import Feeder
@@ -15,6 +16,7 @@ from relaxopf.validation.checker.columns import check_sheet, same_cell
 from relaxopf.validation.checker.horizon import OF_THE_RUN, Day, check_horizons
 from relaxopf.validation.checker.joined import check_joined
 from relaxopf.validation.checker.samples import Policies
+from relaxopf.validation.checker.schedule import check_inner_schedule
 from relaxopf.validation.checker.stored import TOP_FILES, account_for_files, read_sheet, stored_feeder
 from relaxopf.validation.checker.study import (
     Facts,
@@ -27,6 +29,7 @@ from relaxopf.validation.checker.verification import Request, Verification
 from relaxopf.validation.day.folder import AUDIT, JOINED, SUMMARY, horizon_folder, horizon_name
 from relaxopf.validation.day.inputs import DEMAND
 from relaxopf.validation.day.policies import POLICIES, needs_table
+from relaxopf.validation.day.stores import SCHEDULE_FOLDER, store_plan
 from relaxopf.validation.day.summary import Totals
 
 _FIRST_POLICIES = ["factor", "cap", "forecast", "perfect"]  # those of format version 1
@@ -42,9 +45,12 @@ _INPUTS = "a day's inputs are taken as they are stored"
 def check_day(request: Request, result: Verification) -> None:
     feeder = stored_feeder(request, result)
     day, planned = _read_plan(request, feeder)
-    account_for_files(
-        request.folder, request.place, (*TOP_FILES, "horizons", *JOINED, SUMMARY, AUDIT), result
-    )
+    names = *TOP_FILES, "horizons", *JOINED, SUMMARY, AUDIT, *[SCHEDULE_FOLDER] * bool(feeder.stores)
+    account_for_files(request.folder, request.place, names, result)
+    if feeder.stores:
+        if (schedule := check_inner_schedule(request, SCHEDULE_FOLDER, result)) is None:
+            return
+        day = replace(day, stores=store_plan(schedule, day.horizon_s))
     present = _present_horizons(request, planned, result)
     facts = _check_present(request, day, present, result)
     check_manifest(request, facts | _plan_facts(day, planned), result)
@@ -110,7 +116,7 @@ def _check_present(request: Request, day: Day, present: list[int], result: Verif
         done, false = done + len(indices), false + failed
         for each in opened:
             if synthetic and not each.horizon.index:
-                facts = problem_facts(each.horizon.problem, each.horizon.forecast)
+                facts = problem_facts(each.horizon.problem, each.horizon.forecast, at_midnight=True)
             if each.table and (reason := _false_audit(each.table, audit.pop(each.horizon.index + 1, []))):
                 result.fail(reason, request.place)
         if false == _MOST_FALSE_HORIZONS and done < len(present):
@@ -189,7 +195,7 @@ def _name_the_rest(request: Request, day: Day, result: Verification) -> None:
     result.leave("horizons.csv", OF_THE_RUN, "how the solves went")
     if solving := [name for name in names if name in POLICIES and not needs_table([name])]:
         reason = f"under {' and '.join(solving)}: the controls are replayed, but not proved to be the best"
-        result.leave("samples.csv", ["status"], reason)
+        result.leave("samples.csv", ["status", *["flags"] * bool(day.feeder.stores)], reason)
     if own := [name for name in names if name not in POLICIES]:
         reason = f"under {' and '.join(own)}: the controls are replayed, but the function is not run"
         result.leave("samples.csv", ["status", "flags", "note"], reason)

@@ -23,6 +23,7 @@ from relaxopf.validation.checker.columns import check_sheet
 from relaxopf.validation.checker.reading import Stored, read_ahead
 from relaxopf.validation.checker.samples import Policies, in_stated_order
 from relaxopf.validation.checker.stored import account_for_files, read_sheet, within_size
+from relaxopf.validation.checker.study import same_holding
 from relaxopf.validation.checker.table import check_table
 from relaxopf.validation.checker.verification import Failure, Request, Verification
 from relaxopf.validation.day.folder import JOINED, horizon_name
@@ -30,6 +31,7 @@ from relaxopf.validation.day.horizon_summary import deadline_s, horizon_summary
 from relaxopf.validation.day.inputs import DEMAND, read_horizon
 from relaxopf.validation.day.policies import POLICIES, needs_table
 from relaxopf.validation.day.samples import Actions, replay
+from relaxopf.validation.day.stores import StorePlan
 from relaxopf.validation.day.summary import Totals
 from relaxopf.validation.day.tap_candidates import CANDIDATES
 
@@ -50,6 +52,7 @@ class Day:
     sample_s: float
     policies: Policies
     totals: Totals
+    stores: StorePlan | None = None
 
     @property
     def samples(self) -> int:
@@ -112,6 +115,8 @@ def _open(
         _check_problem(request, day, folder)
         account_for_files(folder, place, ("problem.json", *_BESIDE_THE_TABLE), result)
     samples, horizon = _read_samples(request, day, index, folder, table)
+    if day.stores and not same_holding(horizon.problem, day.stores.followed(horizon).problem):
+        result.fail("its stores are not held at the powers of the day's schedule", place)
     with reading(folder / "samples.csv"):
         return Opened(horizon, table, samples, day.policies.actions(horizon, table, samples))
 

@@ -20,6 +20,7 @@ from relaxopf.validation.checker.day import check_day
 from relaxopf.validation.checker.judged import check_judgement
 from relaxopf.validation.checker.opf import check_opf
 from relaxopf.validation.checker.paper import check_reproduction
+from relaxopf.validation.checker.schedule import check_schedule
 from relaxopf.validation.checker.stored import stored_manifest
 from relaxopf.validation.checker.table import check_lone_table
 from relaxopf.validation.checker.verification import Request, Verification
@@ -30,6 +31,7 @@ KINDS: dict[str, Callable[[Request, Verification], object]] = {
     "table": check_lone_table,
     "compare": check_comparison,
     "day": check_day,
+    "schedule": check_schedule,
     "judge": check_judgement,
     "opf": check_opf,
     "reproduce": check_reproduction,

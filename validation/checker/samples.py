@@ -22,6 +22,7 @@ from relaxopf.validation.checker.faults import among
 from relaxopf.validation.day.inputs import replay_wind
 from relaxopf.validation.day.policies import POLICIES, needs_table, table_candidates
 from relaxopf.validation.day.samples import Actions, flag_texts, read_actions
+from relaxopf.validation.day.stores import LIMITED, Account
 
 _OWN_FLAGS = ("out_of_range", "policy_failed")
 _ROUNDING_MW = 1e-9
@@ -34,6 +35,7 @@ class Policies:
         """Without ``within_rating``, ``forecast`` may inject all of a wind above the rating."""
         self.names, self._feeder, self._within_rating = names, feeder, within_rating
         self._keepers = {name: TapKeeper(feeder, sample_s) for name in names if needs_table([name])}
+        self._accounts = {name: Account(feeder, sample_s) for name in names if feeder.stores}
 
     def actions(self, horizon: Horizon, table: Table | None, sheet: Sheet) -> dict[str, Actions]:
         """A policy that reads the table is run again. Of the others, the stored control must be allowed."""
@@ -50,6 +52,8 @@ class Policies:
         allowed = self._allowed(horizon, solving, take(stored, among(policy, *solving)))
         for name, part in zip(solving, slices([count] * len(solving)), strict=True):
             found[name] = take(allowed, part)
+        for name, account in self._accounts.items():
+            found[name] = account.settled(horizon, found[name])
         return {name: found[name] for name in self.names}
 
     def _allowed(self, horizon: Horizon, names: list[str], stored: Actions) -> Actions:
@@ -82,6 +86,9 @@ class Policies:
         for line in np.flatnonzero(~built_in).tolist():
             own = [flag for flag in stored.flags[line].split() if flag in _OWN_FLAGS]
             flags[line] = " ".join([*flags[line].split(), *own])
+        if feeder.stores:  # the stored control is the one after its account had held it back
+            limited = np.array([LIMITED in each.split() for each in stored.flags], bool)
+            flags[limited] = [f"{each} {LIMITED}".strip() for each in flags[limited]]
         return replace(stored, row=texts([""] * len(wind)), flags=flags)
 
 

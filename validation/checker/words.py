@@ -19,7 +19,7 @@ _MOST_ITEMS = 60
 
 
 def verdict(result: Verification) -> str:
-    of_all = f"of {result.rows:,} row{'s' * (result.rows != 1)}"
+    of_all = f"of {result.rows:,} {_unit(result)}{'s' * (result.rows != 1)}"
     if not result.ok:
         return f"FAILED: {result.failed:,} {of_all} did not pass."
     if not result.rows:
@@ -33,22 +33,27 @@ def verdict(result: Verification) -> str:
     )
 
 
+def _unit(result: Verification) -> str:
+    return "period" if result.kind == "schedule" else "row"
+
+
 def facts(result: Verification) -> dict[str, str]:
     answers = Status.OPTIMAL, Status.FEASIBLE, Status.INFEASIBLE
     counts = {status.value: getattr(result, status) for status in answers}
     if others := result.checked + result.unchecked - sum(counts.values()):
         counts["unknown or relaxed"] = others
-    worst = result.worst_gap
+    worst, in_rows = result.worst_gap, result.kind not in ("opf", "schedule")
+    where = "for the total" if result.kind == "schedule" else "in each row"
     found = {
-        "rows checked": f"{result.checked:,}",
+        ("periods proved" if result.kind == "schedule" else "rows checked"): f"{result.checked:,}",
         "not checked": f"{result.unchecked:,}",
         "failed": f"{result.failed:,}",
         "by status": ", ".join(f"{count:,} {status}" for status, count in counts.items()),
-        "bounds": result.kind != "opf" and result.rows and _BOUNDS[result.safe],
-        "cell verdicts": result.kind != "opf" and f"{result.cells_checked:,} checked",
+        "bounds": in_rows and result.rows and _BOUNDS[result.safe],
+        "cell verdicts": in_rows and f"{result.cells_checked:,} checked",
         "samples": result.samples_checked and f"{result.samples_checked:,} replayed, with their violations",
         "controls": result.controls_checked and f"{result.controls_checked:,} judged again, with their gaps",
-        "gap": result.gap and f"{result.gap:g} at most, in each row called optimal",
+        "gap": result.gap and f"{result.gap:g} at most, {where} called optimal",
         "worst gap": worst is not None and f"{worst:.3g}, among the bounds that are proved",
         f"{hashed(result)} hash": result.digest,
     }
@@ -57,7 +62,7 @@ def facts(result: Verification) -> dict[str, str]:
 
 def hashed(result: Verification) -> str:
     """What ``result.digest`` is the hash of."""
-    return "feeder" if result.kind in ("day", "reproduce") else "problem"
+    return "feeder" if result.kind in ("day", "reproduce", "schedule") else "problem"
 
 
 def not_checked(result: Verification) -> list[str]:

@@ -16,13 +16,14 @@ from relaxopf.model.controls import factor_for
 from relaxopf.model.errors import InputError
 from relaxopf.model.limits import TOLERANCE_PU
 from relaxopf.model.operation import operate
-from relaxopf.model.problem import Feeder, Problem
+from relaxopf.model.problem import Feeder, Problem, scheduled_mw
 from relaxopf.results.readings import reading_flags
 from relaxopf.results.taps import nearest_taps, resting_tap
 from relaxopf.study.timeline import Horizon
 from relaxopf.validation.day.inputs import actual_load_mva, replay_wind
 from relaxopf.validation.day.policies import POLICIES
-from relaxopf.validation.day.samples import Actions, flag_texts
+from relaxopf.validation.day.samples import Actions, Settled, flag_texts
+from relaxopf.validation.day.stores import LIMITED, Account
 
 _KEYS = ("beta", "injected_mw", "q_mvar", "slack_voltage_pu")
 _NAME = re.compile(r"\w([\w .+()-]{0,38}[\w)])?")
@@ -50,6 +51,8 @@ class Sample:
     slack_voltage_pu: float  # the present tap
     taps_pu: tuple[float, ...]
     power_flow: Callable[[Mapping[str, Any]], Trial] = field(repr=False)
+    scheduled_mw: dict[str, float] = field(default_factory=dict)  # of each store, which keeps it unless told
+    energy_mwh: dict[str, float] = field(default_factory=dict)  # in each store, before this sample
 
 
 OwnPolicy = Callable[[Sample], Mapping[str, Any]]
@@ -89,13 +92,19 @@ def _check_own(name: Any, function: Any, taken: list[str]) -> None:
 class OwnRun:
     """One function over the horizons of a day, which it is handed in order."""
 
-    def __init__(self, function: OwnPolicy, feeder: Feeder) -> None:
+    def __init__(self, function: OwnPolicy, feeder: Feeder, sample_s: float) -> None:
         self._function, self._feeder, self._tap = function, feeder, resting_tap(feeder)
+        self._account = Account(feeder, sample_s)
 
     def actions(self, horizon: Horizon) -> Actions:
         feeder, wind = self._feeder, replay_wind(horizon)
         usable = np.minimum(wind, feeder.rated_mw)
-        actual = horizon.problem.with_loads(actual_load_mva(horizon))
+        actual, planned = (
+            horizon.problem.plain.with_loads(actual_load_mva(horizon)),
+            scheduled_mw(horizon.problem),
+        )
+        unsaid, energy = np.where(feeder.controls.firm, 0, usable), np.zeros((len(wind), len(planned)))
+        unsaid[:, feeder.stores.station] = planned
         flags, blank = flag_texts(reading_flags(feeder, horizon.actual_mw)), texts([""] * len(wind))
         control, notes = np.zeros((len(wind), feeder.controls.axes)), blank.copy()
         for i, time_s in enumerate(horizon.time_s.tolist()):
@@ -105,30 +114,35 @@ class OwnRun:
                 _by_name(feeder, horizon.forecast.mean_mw),
                 float(feeder.taps_pu[self._tap]),
                 tuple(feeder.taps_pu.tolist()),
-                partial(_trial, actual[i], usable[i], self._tap),
+                partial(_trial, actual[i], usable[i], unsaid[i], self._tap),
+                dict(zip(feeder.store_names, planned.tolist(), strict=True)),
+                dict(zip(feeder.store_names, self._account.energy_mwh.tolist(), strict=True)),
             )
             try:
-                control[i], note = _read(feeder, usable[i], self._tap, self._function(sample))
+                control[i], note = _read(feeder, usable[i], unsaid[i], self._tap, self._function(sample))
                 flag = "out_of_range" if note else ""
             except (Exception, SystemExit) as error:  # whatever one sample runs into, the day goes on
                 control[i] = feeder.controls.idle(usable[[i]], self._tap)[0]
                 flag, note = "policy_failed", f"{type(error).__name__}: {error}"
             printable = "".join(letter if letter.isprintable() else " " for letter in note[:_NOTE_CHARACTERS])
             self._tap = int(control[i, feeder.controls.tap])
-            flags[i] = f"{flags[i]} {flag}".strip()
-            notes[i] = printable
+            flags[i] = " ".join(filter(None, [flags[i], flag, LIMITED * self._account.spend(control[i])]))
+            notes[i], energy[i] = printable, self._account.energy_mwh
         beta = factor_for(control[:, : wind.shape[1]], wind)
-        return Actions(blank, blank, beta, control, flags, notes)
+        actions = Actions(blank, blank, beta, control, flags, notes)
+        return Settled(**vars(actions), energy_mwh=energy) if feeder.stores else actions
 
 
-def _trial(problem: Problem, wind_mw: Floats, tap: int, answer: Any) -> Trial:
+def _trial(problem: Problem, wind_mw: Floats, unsaid_mw: Floats, tap: int, answer: Any) -> Trial:
     feeder = problem.feeder
-    state = operate(problem, _read(feeder, wind_mw, tap, answer, clip=False)[0][None])
+    state = operate(problem, _read(feeder, wind_mw, unsaid_mw, tap, answer, clip=False)[0][None])
     voltage = _by_name(feeder, np.abs(state.voltage_pu[0, list(feeder.station_buses)]))
     return Trial(voltage, float(state.objective[0]), -state.excess_pu[0], bool(state.feasible[0]))
 
 
-def _read(feeder: Feeder, wind_mw: Floats, tap: int, answer: Any, *, clip: bool = True) -> tuple[Floats, str]:
+def _read(
+    feeder: Feeder, wind_mw: Floats, unsaid_mw: Floats, tap: int, answer: Any, *, clip: bool = True
+) -> tuple[Floats, str]:
     """The control that an answer stands for, and in words what had to be moved into range."""
     controls = feeder.controls
     if not isinstance(answer, Mapping) or not set(answer) <= set(_KEYS):
@@ -137,7 +151,7 @@ def _read(feeder: Feeder, wind_mw: Floats, tap: int, answer: Any, *, clip: bool 
     if (np.isfinite(beta) & np.isfinite(injected)).any():
         raise ValueError("a station has both beta and injected_mw")
     asked = np.r_[np.where(np.isfinite(beta), beta * wind_mw, injected), mvar[controls.q_station], tap]
-    unsaid = np.r_[np.where(controls.firm, 0, wind_mw), np.zeros(len(controls.q_station)), tap]
+    unsaid = np.r_[unsaid_mw, np.zeros(len(controls.q_station)), tap]
     wanted = np.where(np.isnan(asked), controls.clip(unsaid[None], wind_mw[None])[0], asked)
     control = controls.clip(wanted[None], wind_mw[None])[0] if clip else wanted
 

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from relaxopf import __version__
 from relaxopf.model.errors import InputError
@@ -14,6 +17,7 @@ from relaxopf.model.scenarios import table_shape, wind_levels
 from relaxopf.results.files import csv_text, json_text
 from relaxopf.results.folder import discard_report, locked, remove_files
 from relaxopf.results.manifest import WITHIN_RATING, open_output, read_manifest
+from relaxopf.results.schedule import RESULT, read_schedule
 from relaxopf.results.table import Settings
 from relaxopf.results.taps import tap_wears
 from relaxopf.study.load import Study
@@ -35,7 +39,9 @@ from relaxopf.validation.day.policies import needs_table
 from relaxopf.validation.day.reached_taps import ReachedTaps
 from relaxopf.validation.day.result import DayResult, read_day
 from relaxopf.validation.day.sequence import replay_in_order
+from relaxopf.validation.day.stores import SCHEDULE_FOLDER, StorePlan, store_plan
 from relaxopf.validation.day.summary import summarise
+from relaxopf.validation.scheduling import DAY_GAP, run_schedule
 from relaxopf.workers.local import TaskFailed
 from relaxopf.workers.process import one_blas_thread
 from relaxopf.workers.work import HERE, Work
@@ -53,11 +59,12 @@ def run_day(
     policies: Policies = None,
     audit: int = 0,
     audit_seed: int = 0,
+    periods: tuple[Timeline, float] | None = None,
 ) -> DayResult:
     """Compute the horizons that ``out`` does not hold yet, then write the day's files.
 
     ``work`` is told the horizons done and planned, and afterwards the same of a second pass, if there is
-    one, and of the audited rows.
+    one, and of the audited rows. Stores need the ``periods`` of their schedule, with their length.
     """
     (built_in, own), feeder = sorted_policies(policies), study.problem.feeder
     if audit < 0:
@@ -69,10 +76,24 @@ def run_day(
         needs_table(built_in) * math.prod(table_shape(feeder, wind_levels(feeder, study.forecast)))
         + study.samples_per_horizon
     )
-    size, in_order = batch_size(feeder, rows + 1, settings), bool(own) or tap_wears(feeder)
+    size, in_order = batch_size(feeder, rows + 1, settings), bool(own or feeder.stores) or tap_wears(feeder)
     folder, plan = Path(out), Plan(settings, built_in, study.horizon_s, in_order, size)
     with locked(folder), one_blas_thread():
-        _open(folder, study, timeline, settings, {"policies": [*built_in, *own], "own_policies": list(own)})
+        names: dict[str, Any] = {"policies": [*built_in, *own], "own_policies": list(own)}
+        _open(
+            folder,
+            study,
+            timeline,
+            settings,
+            names | ({"scheduled_periods": periods[0].count} if periods else {}),
+        )
+        if feeder.stores:
+            assert periods is not None
+            stores, make = (
+                _store_plan(folder / SCHEDULE_FOLDER, study, periods, settings, work),
+                timeline.make,
+            )
+            timeline = replace(timeline, make=lambda index: stores.followed(make(index)))
         finished = {index for index in range(timeline.count) if _is_finished(folder, index, plan)}
         reach = ReachedTaps(folder, feeder, tap_wears(feeder) and needs_table(built_in))
         reach.learn(finished)
@@ -95,6 +116,24 @@ def run_day(
             columns = audit_day(folder, audit, audit_seed, settings, work)
             write_file(folder, AUDIT, csv_text(columns))
     return read_day(folder)
+
+
+def _store_plan(
+    folder: Path, study: Study, periods: tuple[Timeline, float], settings: Settings, work: Work
+) -> StorePlan:
+    """A day that resumes follows the schedule that it began with."""
+    if not (folder / RESULT).is_file():
+        asked = Settings("auto", DAY_GAP, max(settings.time_limit_s, Settings.time_limit_s))
+        run_schedule(study, *periods, asked, replace(work, progress=None), folder)
+    schedule, _, summary = read_schedule(folder, study.problem.feeder)
+    if not schedule.exists:
+        note = (
+            f"the stores rest all day, since their schedule is {summary.get('status')}: {summary.get('note')}"
+        )
+        logging.getLogger("relaxopf").warning(note)
+    elif summary.get("note"):
+        logging.getLogger("relaxopf").warning(f"the stores' schedule may not be the best: {summary['note']}")
+    return store_plan(schedule, study.horizon_s)
 
 
 def _is_finished(folder: Path, index: int, plan: Plan) -> bool:
@@ -137,9 +176,7 @@ def _finish(
         raise InputError(f"no horizon could be computed: {failure.reason}", folder, mend=mend)
 
 
-def _open(
-    folder: Path, study: Study, timeline: Timeline, settings: Settings, names: dict[str, list[str]]
-) -> None:
+def _open(folder: Path, study: Study, timeline: Timeline, settings: Settings, names: dict[str, Any]) -> None:
     """Start the folder, or accept it if it holds this day or a shorter one with the same inputs."""
     planned = timeline.count
     if (folder / "manifest.json").is_file():

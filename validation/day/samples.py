@@ -11,7 +11,7 @@ import numpy as np
 from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, Texts, join, runs, slices, texts
 from relaxopf.model.limits import violations
 from relaxopf.model.operation import Operation, operate
-from relaxopf.model.problem import Feeder, batch_of
+from relaxopf.model.problem import Feeder, batch_of, scheduled_mw
 from relaxopf.results.files import Sheet
 from relaxopf.results.lookup import flag_names
 from relaxopf.results.table import control_columns, control_names, stored_control
@@ -32,6 +32,13 @@ class Actions:
     control: Floats  # lines x axes, at the wind that blows
     flags: Texts  # separated by spaces
     note: Texts
+
+
+@dataclass(frozen=True, eq=False)
+class Settled(Actions):
+    """On a feeder with stores, once a policy's account has allowed them."""
+
+    energy_mwh: Floats  # lines x stores, after each sample
 
 
 def flag_texts(flags: Bools) -> Texts:
@@ -66,7 +73,7 @@ def _replayed(
         """From a line a sample to a line a sample and policy."""
         return np.concatenate([part for horizon in horizons for part in [of_horizon(horizon)] * len(names)])
 
-    problem = batch_of([horizon.problem for horizon in horizons], (counts * len(names)).tolist())
+    problem = batch_of([horizon.problem.plain for horizon in horizons], (counts * len(names)).tolist())
     as_forecast = all(horizon.actual_load_p_mw is None for horizon in horizons)
     state = operate(problem.with_loads(None if as_forecast else lines(_load_mva)), actions.control)
     if (outside := lines(demand_outside)).any():
@@ -87,6 +94,7 @@ def _replayed(
         **_by_station(feeder, "forecast_{}_mw", every, forecast),
         **_by_station(feeder, "measured_{}_mw", wind, lines(lambda horizon: horizon.actual_mw)[:, wind]),
         **columns,
+        **_store_columns(feeder, actions, lines),
         "curtailed_mw": np.maximum(available - actions.control[:, every], 0)[:, wind].sum(axis=1),
         "slack_voltage_pu": voltage,
         "slack_p_mw": state.slack_p_mw,
@@ -103,6 +111,16 @@ def _replayed(
     if notes:
         samples["note"] = actions.note
     return samples, state
+
+
+def _store_columns(
+    feeder: Feeder, actions: Actions, lines: Callable[[Callable[[Horizon], Floats]], Floats]
+) -> dict[str, Floats]:
+    if not isinstance(actions, Settled):
+        return {}
+    wanted = lines(lambda horizon: np.tile(scheduled_mw(horizon.problem), (len(horizon.time_s), 1)))
+    energy = _by_station(feeder, "energy_{}_mwh", feeder.stores.station, actions.energy_mwh)
+    return _by_station(feeder, "scheduled_{}_mw", feeder.stores.station, wanted) | energy
 
 
 def _load_mva(horizon: Horizon) -> Complexes:

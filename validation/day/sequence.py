@@ -1,4 +1,4 @@
-"""The second pass of a day whose samples depend on one another: taps that wear, and the user's policies."""
+"""The second pass of a day whose samples depend on one another: worn taps, stores, the user's policies."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from relaxopf.validation.day.horizon import sample_files
 from relaxopf.validation.day.own import OwnPolicy, OwnRun
 from relaxopf.validation.day.policies import POLICIES
 from relaxopf.validation.day.samples import Actions, replay
+from relaxopf.validation.day.stores import Account
 from relaxopf.validation.day.tap_candidates import read_candidates
 from relaxopf.workers.work import Work
 
@@ -39,7 +40,8 @@ def replay_in_order(
                 foreseeing[name].foresee(*terms)
 
     keepers = {name: foreseeing.get(name) or TapKeeper(feeder, study.sample_s) for name in policies}
-    runs = {name: OwnRun(function, feeder) for name, function in own.items()}
+    runs = {name: OwnRun(function, feeder, study.sample_s) for name, function in own.items()}
+    accounts = {name: Account(feeder, study.sample_s) for name in policies if feeder.stores}
 
     def actions(horizon: Horizon) -> dict[str, Actions]:
         offered = read_candidates(horizon_folder(folder, horizon.index), feeder, policies)
@@ -47,6 +49,8 @@ def replay_in_order(
             name: each.picked(keepers[name]) if tap_wears(feeder) else each.actions
             for name, each in offered.items()
         }
+        for name, account in accounts.items():
+            chosen[name] = account.settled(horizon, chosen[name], hindsight=POLICIES[name].hindsight)
         return chosen | {name: run.actions(horizon) for name, run in runs.items()}
 
     size = 1 if own else _BATCH_HORIZONS  # a user's function may be slow

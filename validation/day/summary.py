@@ -16,6 +16,7 @@ from relaxopf.results.files import cell_numbers, read_csv_columns
 from relaxopf.results.lookup import FLAGS
 from relaxopf.results.taps import nearest_taps
 from relaxopf.validation.day.folder import damaged, horizon_folder
+from relaxopf.validation.day.stores import LIMITED
 
 Columns = Mapping[str, list[str]]
 
@@ -44,7 +45,7 @@ class _Sums:
             self.counts["tap_steps"] += abs(tap - self.tap)
         self.voltage, self.tap = voltage, tap
 
-    def line(self, policy: str, step_cost: float, missing_horizons: int) -> dict[str, Any]:
+    def line(self, policy: str, step_cost: float, missing_horizons: int, flags: list[str]) -> dict[str, Any]:
         sums, counts = dict(zip(_SUMS, self.sums.tolist(), strict=True)), self.counts
         costs = {"station_cost": sums["station_cost"], "tap_cost": float(step_cost * counts["tap_steps"])}
         return {
@@ -61,7 +62,7 @@ class _Sums:
             **{f"{flag}_samples": counts[flag] for flag in _FIRST_COUNTS},
             "missing_horizons": missing_horizons,
             **costs,
-            **{f"{flag}_samples": counts[flag] for flag in FLAG_WORDS if flag not in _FIRST_COUNTS},
+            **{f"{flag}_samples": counts[flag] for flag in flags if flag not in _FIRST_COUNTS},
         }
 
 
@@ -112,8 +113,13 @@ class Totals:
             raise ValueError("a sample lacks a number")
 
     def columns(self, missing_horizons: int) -> dict[str, Any]:
-        cost = self._feeder.tap_cost
-        lines = [totals.line(policy, cost, missing_horizons) for policy, totals in self._by_policy.items()]
+        cost, flags = (
+            self._feeder.tap_cost,
+            [flag for flag in FLAG_WORDS if flag != LIMITED or self._feeder.stores],
+        )
+        lines = [
+            totals.line(policy, cost, missing_horizons, flags) for policy, totals in self._by_policy.items()
+        ]
         return {name: np.array([line[name] for line in lines]) for name in lines[0]}
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import betaincinv, ndtr, ndtri
 
 from relaxopf.data import rts_profile
-from relaxopf.model.arrays import Floats
+from relaxopf.model.arrays import Bools, Floats
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.model.problem import Feeder, Problem
@@ -48,6 +48,42 @@ def synthetic_timeline(
     return Timeline(count, day.horizon, identity, {}, seed=int(seed))
 
 
+def synthetic_periods(
+    study: Study, *, periods: int | None, seed: int, caps: Caps, under_day_s: float | None = None
+) -> tuple[Timeline, float]:
+    """A schedule's periods as horizons, each with the mean of the day's forecasts; and their length."""
+    period_s, days = (
+        study.spec.schedule.period_s or 3600.0,
+        math.ceil(round((under_day_s or DAY_S) / DAY_S, 6)),
+    )
+    count = periods or math.ceil(round(days * DAY_S / period_s, 6))
+    horizons = math.ceil(round(count * period_s / study.horizon_s, 6))
+    day = synthetic_timeline(study, horizons=horizons, seed=seed, caps=caps)
+
+    def period(index: int) -> Horizon:
+        first, last = np.round(np.array([index, index + 1]) * period_s / study.horizon_s, 6)
+        inside = [day.horizon(at) for at in range(math.floor(first), math.ceil(last))]
+        shares = np.diff(np.clip(np.arange(math.floor(first), math.ceil(last) + 1), first, last))
+        parts = [(each.problem.load_p_mw, each.problem.load_q_mvar, each.forecast.mean_mw) for each in inside]
+        p_mw, q_mvar, mean_mw = (np.average(values, 0, shares) for values in zip(*parts, strict=True))
+        feeder = study.problem.feeder
+        mean_mw = np.where(feeder.controls.firm, study.forecast.mean_mw, np.minimum(mean_mw, feeder.rated_mw))
+        problem = replace(inside[0].problem, load_p_mw=p_mw, load_q_mvar=q_mvar)
+        time_s = np.array([index * period_s])
+        return Horizon(index, problem, replace(study.forecast, mean_mw=mean_mw), time_s, mean_mw[None])
+
+    return replace(day, count=count, make=period), period_s
+
+
+def _solar(feeder: Feeder) -> Bools:
+    return np.array([terms.source == "solar" for terms in feeder.station_terms])
+
+
+def _sun(time_s: Floats) -> Floats:
+    """A clear day's output over that at noon: half a sine wave from 6:00 to 18:00."""
+    return np.maximum(-np.cos(2 * np.pi * time_s / DAY_S).round(12), 0) + 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class _SyntheticDay:
     study: Study
@@ -56,7 +92,7 @@ class _SyntheticDay:
     path_pu: Floats  # knots x stations
 
     def horizon(self, index: int) -> Horizon:
-        study, problem, forecast = self.study, self.study.problem, self.study.forecast
+        study, problem, forecast = self.study, self.study.problem.plain, self.study.forecast
         feeder, rated, start_s = problem.feeder, problem.feeder.rated_mw, index * study.horizon_s
         random = np.random.default_rng([_HORIZON_STREAM, index, self.seed])
         if index:
@@ -70,11 +106,15 @@ class _SyntheticDay:
             mean_mw = rated * (before + beyond * (after - before))
             forecast = replace(forecast, mean_mw=np.where(feeder.controls.firm, forecast.mean_mw, mean_mw))
         actual = drawn_winds(feeder, forecast, random, study.samples_per_horizon)
+        time_s, solar = start_s + study.sample_s * np.arange(len(actual)), _solar(feeder)
+        if solar.any():
+            sun = np.where(solar, _sun(time_s)[:, None], 1)
+            forecast, actual = replace(forecast, mean_mw=forecast.mean_mw * sun.mean(axis=0)), actual * sun
         if not index:
             for at, station in enumerate(study.spec.stations):
-                if station.measured_mw is not None and not feeder.controls.firm[at]:
+                if station.measured_mw is not None and not (feeder.controls.firm[at] or solar[at]):
                     actual[0, at] = station.measured_mw
-        horizon = Horizon(index, problem, forecast, start_s + study.sample_s * np.arange(len(actual)), actual)
+        horizon = Horizon(index, problem, forecast, time_s, actual)
         if not feeder.demand_error:
             return horizon
         p_mw, q_mvar = drawn_demand(

@@ -1,16 +1,21 @@
 """Horizons share batches, and nothing that a day promises depends on that."""
 
 import shutil
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from days import contents, paper_day, two_buses
+from days import AUTO, contents, paper_day, two_buses
 from stored import edit_certificate, edit_row
 
 import relaxopf
 from relaxopf.validation.checker import reading
 from relaxopf.validation.day import horizon
+from relaxopf.validation.day.run import run_day
+from relaxopf.validation.day.synthetic import synthetic_timeline
+from relaxopf.workers.tasks import TaskFailed
+from relaxopf.workers.work import Work
 
 COUNT = 36  # eight alone, then batches of 8, 16 and 4
 
@@ -105,3 +110,42 @@ def test_a_forgery_in_a_batch_fails_as_it_does_alone(day, forge, tmp_path, monke
     assert {failure.table for failure in together.failures} == {"horizons/00020"}
     monkeypatch.setattr(reading, "_may_join", lambda _: False)
     assert relaxopf.verify(folder) == together
+
+
+class DrawsAhead(Work):
+    """As with a worker for each task: all are drawn before any ends. One horizon may kill its workers."""
+
+    killer = None
+
+    def run(self, function, tasks):
+        for at, task in enumerate(list(tasks)):
+            dies = any(each.index == self.killer for each in task.horizons)
+            yield at, TaskFailed("killed") if dies else function(task)
+
+
+def worn_day(folder, scales, work, actual=None):
+    """With these factors on the forecast load, and ``actual`` on the real one."""
+    study = two_buses(voltage=(0.995, 1.03), voltage_pu=[0.98, 1.0, 1.02, 1.04], tap_cost=0.01)
+    timeline, (p_mw, q_mvar) = synthetic_timeline(study, horizons=len(scales)), study.scaled_loads(1, {})
+
+    def make(index):
+        problem = replace(study.problem, load_p_mw=scales[index] * p_mw, load_q_mvar=scales[index] * q_mvar)
+        made = replace(timeline.horizon(index), problem=problem)
+        real = np.full((len(made.time_s), 1), actual or scales[index])
+        return replace(made, actual_load_p_mw=real * p_mw, actual_load_q_mvar=real * q_mvar)
+
+    return run_day(study, replace(timeline, make=make), folder, AUTO, work)
+
+
+def test_a_table_without_a_control_does_not_depend_on_what_has_ended(tmp_path):
+    serial, ahead = (
+        worn_day(tmp_path / str(at), [1, 8], work, 0.1) for at, work in enumerate([Work(), DrawsAhead()])
+    )
+    assert serial.horizons["rows_infeasible"].tolist() == [0, 3]
+    assert contents(serial.folder) == contents(ahead.folder)
+
+
+def test_a_horizon_that_kills_workers_costs_only_itself(tmp_path, monkeypatch):
+    monkeypatch.setattr(DrawsAhead, "killer", 14)
+    found = worn_day(tmp_path, [0.1] * 9 + [2.5] + [0.1] * 6, DrawsAhead())
+    assert set(range(1, 17)) - set(found.horizons["horizon"]) == {15}

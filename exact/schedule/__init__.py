@@ -1,0 +1,1 @@
+"""The search for a schedule and its bound: branch-and-price over the periods (docs/schedule.md)."""
