@@ -22,7 +22,7 @@ from relaxopf.live.messages import (
 from relaxopf.live.tables import Notify, Schedule
 from relaxopf.live.timetable import InForce, Slot, Timetable
 from relaxopf.model.errors import InputError
-from relaxopf.model.problem import following
+from relaxopf.model.holding import following
 from relaxopf.results.lookup import LOOKUP_POLICIES, LookupTable
 from relaxopf.results.readings import Winds, measured_names, one_reading
 from relaxopf.results.table import Settings

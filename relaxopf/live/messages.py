@@ -14,7 +14,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from relaxopf.model.errors import InputError
-from relaxopf.model.problem import Feeder, Problem, following
+from relaxopf.model.holding import following
+from relaxopf.model.problem import Feeder, Problem
 from relaxopf.model.scenarios import Forecast
 from relaxopf.results.readings import NOISE_PU, Winds, in_brief, measured_names, one_reading
 from relaxopf.results.taps import nearest_taps

@@ -137,6 +137,7 @@ def trajectories_figure(traces: Traces, feeder: Feeder, policies: Sequence[str])
     shown = {
         ("Injection\n(MW)", "total_injected"): not controls.firm.all(),
         ("Firm units\n(MW)", "total_firm"): controls.firm.any(),
+        ("Stored\n(MWh)", "total_stored"): len(feeder.stores),
         ("Stations' Q\n(Mvar)", "total_q"): len(controls.q_station),
         ("Slack P\n(MW)", "slack_p_mw"): True,
         ("Slack Q\n(Mvar)", "slack_q_mvar"): True,

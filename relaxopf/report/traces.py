@@ -107,6 +107,7 @@ def _sums(feeder: Feeder) -> dict[str, list[str]]:
     """Traces that add up several stations, each with its columns."""
     names, controls, axes = feeder.station_names, feeder.controls, control_names(feeder)
     sums = {
+        "total_stored": [f"energy_{name}_mwh" for name in feeder.store_names],
         "total_measured": [f"measured_{name}_mw" for name in measured_names(feeder)],
         "total_injected": [axes[i] for i in np.flatnonzero(~controls.firm)],
         "total_firm": [axes[i] for i in np.flatnonzero(controls.firm)],

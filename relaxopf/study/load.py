@@ -16,8 +16,9 @@ from relaxopf import data
 from relaxopf.model.arrays import Floats
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
+from relaxopf.model.holding import within_initial_energy
 from relaxopf.model.network import network_to_json
-from relaxopf.model.problem import Feeder, Problem, within_initial_energy
+from relaxopf.model.problem import Feeder, Problem
 from relaxopf.model.scenarios import Forecast
 from relaxopf.readers import network_files, read_network
 from relaxopf.readers.pandapower.tables import is_net

@@ -90,6 +90,8 @@ def test_a_users_policy_gets_no_energy_that_is_not_there(tmp_path):
     found = day(tmp_path, with_battery(LOSSY, HOURS), [1] * 4, [1] * 4, policies=["forecast", greedy])
     samples = found.samples.query("policy == 'greedy'")
     assert 0.25 * samples["injected_b_mw"].sum() == pytest.approx(2 * 0.8)
+    labels = [axes.get_ylabel() for axes in relaxopf.figures(found)["trajectories"].axes]
+    assert "Stored\n(MWh)" in labels
     assert np.ravel(told[:2]) == pytest.approx([-2, 2, -2, 2 - 0.5 / 0.8])
     assert relaxopf.verify(found.folder).ok
 

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from relaxopf.model.problem import Feeder, Problem, within_initial_energy
+from relaxopf.model.holding import within_initial_energy
+from relaxopf.model.problem import Feeder, Problem
 from relaxopf.model.scenarios import Forecast
 from relaxopf.results.table import Settings
 from relaxopf.validation.checker.verification import Request, Verification

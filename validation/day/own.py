@@ -14,9 +14,10 @@ import numpy as np
 from relaxopf.model.arrays import Floats, texts
 from relaxopf.model.controls import factor_for
 from relaxopf.model.errors import InputError
+from relaxopf.model.holding import scheduled_mw
 from relaxopf.model.limits import TOLERANCE_PU
 from relaxopf.model.operation import operate
-from relaxopf.model.problem import Feeder, Problem, scheduled_mw
+from relaxopf.model.problem import Feeder, Problem
 from relaxopf.results.readings import reading_flags
 from relaxopf.results.taps import nearest_taps, resting_tap
 from relaxopf.study.timeline import Horizon

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, Texts, join, runs, slices, texts
+from relaxopf.model.holding import scheduled_mw
 from relaxopf.model.limits import violations
 from relaxopf.model.operation import Operation, operate
-from relaxopf.model.problem import Feeder, batch_of, scheduled_mw
+from relaxopf.model.problem import Feeder, batch_of
 from relaxopf.results.files import Sheet
 from relaxopf.results.lookup import flag_names
 from relaxopf.results.table import control_columns, control_names, stored_control

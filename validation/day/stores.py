@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from relaxopf.model.arrays import Floats, take
+from relaxopf.model.holding import following
 from relaxopf.model.operation import operate
-from relaxopf.model.problem import Feeder, following
+from relaxopf.model.problem import Feeder
 from relaxopf.results.schedule import Schedule
 from relaxopf.results.status import Status
 from relaxopf.study.timeline import Horizon
