@@ -136,6 +136,7 @@ class Tuning:
     cover_turns: int = 4
     proved_depths: int = 4  # a leaf that must be split is proved at every so many, for the bound at a stop
     cut_room: float = 0.7  # of a piece's room, for the gap of its cut's row
+    split_stores: int = 2  # if another tap would need more of them split at zero, the taps are split
     cuts_a_task: int = 48
     least_cut_s: float = 0.05  # after the time limit, so that there is a bound at all
     worth_workers_s: float = 3.0  # of proofs, which pay for starting processes

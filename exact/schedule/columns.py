@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from relaxopf.exact.local.derivatives import ACCURACY
 from relaxopf.exact.local.expansion import derivatives_of
 from relaxopf.exact.local.points import Points
 from relaxopf.exact.local.problem import at_wind
@@ -174,7 +175,7 @@ class Pool:
     def _slopes(self, cuts: PeriodCuts, points: Points) -> Floats:
         local = at_wind(cut_problem(self.periods, cuts), self.periods.wind_mw[cuts.period])
         with np.errstate(all="ignore"):
-            flow = derivatives_of(local, local.operate(points.control), points.control, TUNING.rough_pu / 100)
+            flow = derivatives_of(local, local.operate(points.control), points.control, ACCURACY)
             gradient = flow.gradient(np.ones(len(cuts.tap)), points.multipliers)
         return np.nan_to_num(gradient[:, self._stores.station]) + cuts.slope
 

@@ -9,6 +9,8 @@ from functools import partial
 import numpy as np
 
 from relaxopf.exact.local.points import Points
+from relaxopf.exact.local.problem import at_wind
+from relaxopf.exact.local.sqp import optimise
 from relaxopf.exact.publish import published_rows
 from relaxopf.exact.rows import find_solution
 from relaxopf.exact.schedule.columns import Columns, Pool, Prices, best_by_tap, ceilings, open_cuts
@@ -23,6 +25,7 @@ from relaxopf.proof.schedule import (
     Pricings,
     cut_problem,
     integer_axes,
+    lagrangian,
     piece_bounds,
     pricing_bound,
     serves,
@@ -66,10 +69,11 @@ class Prover:
         periods, count = self.periods, len(self.periods)
         forest, room = Forest(count, integer_axes(periods)), slack / (periods.hours * count)
         node, period, piece, tried = np.arange(count), np.arange(count), region, np.zeros(count, int)
+        pricing = Pricings(region.lo, region.hi, np.array(prices.weight), prices.price, np.arange(count))
         while len(node):
             known = self.pool.within(region)
-            ceiling = ceilings(periods, best_by_tap(periods, known, known.value(prices))[0], prices.weight)
-            plans = []
+            best = best_by_tap(periods, known, known.value(prices))[0]
+            ceiling, plans = ceilings(periods, best, prices.weight), []
             for at in range(len(node)):
                 one, (first, last) = take(piece, [at]), (int(end[at, -1]) for end in (piece.lo, piece.hi))
                 cut, bound = self._best_cut(int(period[at]), one, prices)
@@ -77,6 +81,9 @@ class Prover:
                 forest.close(node[at], LEAF, cut)
                 if not (bound <= allowed or (deadline.passed and cut >= 0)):
                     plans.append((at, *self._plan(known, int(period[at]), one, prices, allowed)))
+            wanted = lagrangian(periods, best, prices.price, prices.weight) + slack
+            if pricing_bound(periods, pricing, forest.nodes, self.cuts) <= wanted:
+                break  # some periods have left room for the others
             splits = [(at, *split) for at, _, split in plans if split]
             asked = {at: cut for at, cut, split in plans if not split and not tried[at]}
             if asked:
@@ -87,7 +94,6 @@ class Prover:
             children, parts = forest.branch(node[parent], take(piece, parent), axis.astype(int), value)
             node, period = np.r_[node[stay], children], period[np.r_[stay, parent, parent]]
             piece, tried = join([take(piece, stay), parts]), np.r_[tried[stay] + 1, 0 * children]
-        pricing = Pricings(region.lo, region.hi, np.array(prices.weight), prices.price, np.arange(count))
         return Cover(pricing, forest.nodes, pricing_bound(periods, pricing, forest.nodes, self.cuts))
 
     def _best_cut(self, period: int, piece: Region, prices: Prices) -> tuple[int, float]:
@@ -125,7 +131,9 @@ class Prover:
         highest = (slope * corners - price * stores.drain_mw(corners)).max(axis=0)
         lost = both * (highest - slope * own.tied[:, :-1] + price * own.drain_mw)
         if both.any() and (value + lost.sum(axis=1) > allowed).any():
-            worst = lost[(value + lost.sum(axis=1)).argmax()]
+            worst = lost[at := (value + lost.sum(axis=1)).argmax()]
+            if np.count_nonzero(worst > 0) > TUNING.split_stores and own.tap[at] != own.tap[value.argmax()]:
+                return cut, halves
             return cut, (int(worst.argmax()), 0.0) if worst.max() > 0 else None
         return cut, None
 
@@ -138,7 +146,8 @@ class Prover:
         gap = float(np.clip(TUNING.cut_room * room / max(size, 1.0), 1e-9, 1e-2))
         seconds = max(min(deadline.seconds_left / count, Settings.time_limit_s), TUNING.least_cut_s)
         parts = np.array_split(np.arange(count), -(-count // TUNING.cuts_a_task))
-        tasks = [(problem[part], periods.wind_mw[cuts.period[part]]) for part in parts]
+        start = self._starts(cuts)
+        tasks = [(problem[part], periods.wind_mw[cuts.period[part]], start[part]) for part in parts]
         task, began = partial(prove_rows, Settings("auto", gap, seconds), HERE), time.monotonic()
         done = {0: task(tasks[0])}
         slow = (time.monotonic() - began) * (len(tasks) - 1) > TUNING.worth_workers_s
@@ -149,10 +158,27 @@ class Prover:
         self.cuts = join([self.cuts, replace(cuts, bound=np.concatenate([each.bound for each in proofs]))])
         self.pool.add(self.pool.confirmed(cuts, join([each.points for each in proofs])))
 
+    def _starts(self, cuts: PeriodCuts) -> Floats:
+        """For each cut, the known control of its period that looks best at its slope."""
+        known, start = (
+            self.pool.columns,
+            self.periods.feeder.controls.start(self.periods.wind_mw[cuts.period]),
+        )
+        for at, period in enumerate(cuts.period):
+            if len(own := np.flatnonzero(known.period == period)):
+                value = cuts.weight[at] * known.objective[own] - known.tied[own, :-1] @ cuts.slope[at]
+                start[at] = known.control[own[value.argmax()]]
+        return start
 
-def prove_rows(settings: Settings, work: Work, task: tuple[Problem, Floats]) -> Proved:
-    problem, wind_mw = task
-    solution = find_solution(problem, wind_mw, settings, work)
+
+def prove_rows(settings: Settings, work: Work, task: tuple[Problem, Floats, Floats]) -> Proved:
+    (problem, wind_mw, start), incumbent = task, None
+    if (
+        problem.feeder.controls.powers > TUNING.few_powers
+    ):  # a search from nothing would take most of the time
+        local = at_wind(problem, wind_mw)
+        incumbent = optimise(local, np.clip(start, local.lo, local.hi))
+    solution = find_solution(problem, wind_mw, settings, work, incumbent)
     rows, tree = published_rows(problem, settings, solution, Deadline.after(0), np.zeros(len(wind_mw), bool))
     bound = np.where(np.isnan(rows.checked_bound), np.inf, rows.checked_bound)
     evidence, tree = pruned(problem, solution.evidence, tree)

@@ -33,6 +33,8 @@ def relaxed_schedule(exact: Schedule, settings: Settings) -> Schedule:
             found.append(_schedule(periods, settings, answer, taps))
     if found:
         return max(found, key=lambda each: periods.total(each.control, each.own_columns["objective"]))
+    if exact.bound == -np.inf:  # never on Clarabel's word
+        return Schedule(periods, settings, exact.control, -np.inf, account={"note": exact.account["note"]})
     return Schedule(periods, settings, exact.control * np.nan, account={"note": note})
 
 

@@ -127,6 +127,11 @@ class ScheduleSearch:
                 continue
             best = best if best.weight == mix.prices.weight else mix.prices
             between = replace(best, price=(best.price + mix.prices.price) / 2)
+            if self.periods.feeder.controls.powers > TUNING.few_powers:  # a turn costs more than a rounding
+                self._round(Relaxation(mix, best, np.inf))
+                cutoff, tolerance = max(cutoff, self._cutoff()), self._gap * self._scale
+                if best.weight and self._estimate(region, best) <= cutoff - TUNING.cover_share * tolerance:
+                    break
             improved = False
             for prices in (between, mix.prices):  # the first damps the prices' swings
                 before = self._estimate(region, mix.prices)
@@ -173,7 +178,8 @@ class ScheduleSearch:
         lo, hi = (end.copy() for end in self.periods.tied_box)
         lo[:, :-1] = hi[:, :-1] = 0
         region, prices = Region(lo, hi), Prices(0 * self.price, 1.0)
-        for _ in range(2):
+        feeder = self.periods.feeder
+        for _ in range(2 if feeder.tap_cost or feeder.controls.powers <= TUNING.few_powers else 0):
             self.pool.improve(region, prices, every_tap=True)
         total = self._estimate(region, prices)
         return total if np.isfinite(total) else np.nan

@@ -20,7 +20,7 @@ _STATUSES: dict[str, tuple[Tone, str]] = {
 
 
 def schedule_problems(summary: Summary, exact: Summary | None = None) -> Iterator[str]:
-    if summary["status"] == Status.UNKNOWN and not (exact and exact["status"] == Status.INFEASIBLE):
+    if summary["status"] == Status.UNKNOWN:
         yield "neither a schedule nor a proof of infeasibility was found"
     if (exact or summary).get("contradiction"):
         yield (exact or summary)["note"]

@@ -107,10 +107,15 @@ def inputs_figure(traces: Traces, feeder: Feeder, day: DayResult) -> Figure:
     panels = figure.subplots(len(winds) + len(others), sharex=True, squeeze=False)[:, 0]
     samples = next(iter(traces.by_policy.values()))
     entries = {}
-    for axes, (label, measured, forecast) in zip(panels, winds, strict=False):
-        entries["measured wind"] = draw_trace(axes, traces, samples[measured], BLUE)
+    for axes, (label, measured, forecast), at in zip(
+        panels, winds, wind_panels(feeder).values(), strict=False
+    ):
+        source = " and ".join(sorted({feeder.station_terms[station].source for station in at}))
+        entries["measured" if "solar" in source else "measured wind"] = draw_trace(
+            axes, traces, samples[measured], BLUE
+        )
         entries["forecast"] = _steps(axes, traces.edges, samples[forecast].mean, color=INK, lw=0.8, ls="--")
-        axes.set_ylabel("Wind (MW)")
+        axes.set_ylabel(f"{source.capitalize()} (MW)")
         axes.set_title(label, loc="left", y=1.0, pad=3)
         axes.set_ylim(bottom=min(0, axes.dataLim.y0))
 

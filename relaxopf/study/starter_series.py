@@ -39,7 +39,7 @@ def starter_series(
     ]
     lines += ["[series]", *toml_lines({"file": file, "timezone": TIMEZONE}), "", "[series.columns]"]
     for keys, unit in stations:
-        if unit.profile in profiles.factors and unit.power_mva.real > 0:
+        if unit.role == "generator" and unit.profile in profiles.factors and unit.power_mva.real > 0:
             columns[unit.profile] = profiles.factors[unit.profile]
             place = toml_value({"column": unit.profile, "scale": unit.power_mva.real})
             kinds = ("forecast",) if "sigma_pu" in keys else ("forecast", "actual")

@@ -98,6 +98,13 @@ def test_infeasibility_is_proved_and_explained(battery, keys, reason, prices, tm
     assert "No schedule is feasible" in relaxopf.write_report(found.folder).read_text()
 
 
+def test_a_relaxed_schedule_is_infeasible_on_the_exact_ones_proof(prices, tmp_path):
+    study = with_battery({"min_mw": -0.25, "final_mwh": 4})
+    found = relaxopf.schedule(study, series=prices, method="relaxed", out=tmp_path / "o")
+    assert (found.status, found.proof, found.exact.proof) == ("infeasible", "none", "checked")
+    assert "cannot reach its final_mwh" in found.summary["note"] and relaxopf.verify(found.folder).ok
+
+
 def test_a_huge_store_has_no_huge_tolerance(prices, tmp_path):
     study = with_battery({"energy_mwh": 1e8, "initial_mwh": 0}, ARBITRAGE)
     found = relaxopf.schedule(study, series=prices, out=tmp_path / "o")

@@ -184,6 +184,7 @@ def test_a_net_with_profiles_goes_from_init_to_a_schedule_that_pandapower_confir
         max_p_mw=0,
         efficiency_percent=0.95,
     )
+    net.storage["profile"] = "PV1"  # as in SimBench's larger grids; it must not limit the store
     time = {"time": [f"21.06.2016 12:{minute:02d}" for minute in (0, 15, 30, 45)]}
     loads = {
         "H0_pload": [0.2, 0.3, 1, 1],

@@ -63,6 +63,8 @@ def check_schedule(request: Request, result: Verification) -> Schedule:
         exact = check_inner_schedule(request, EXACT, result)
         if exact and (exact.relaxed or exact.periods.digest != periods.digest):
             result.fail("it is not the exact schedule of the same periods", request.within(EXACT))
+        if exact and exact.bound == -np.inf and not schedule.exists:
+            schedule = replace(schedule, bound=-np.inf)
     elif claims.get("proof") == Proof.CHECKED or os.path.lexists(folder / PROOF):
         schedule = _with_bound(request, schedule, claims, result)
     if result.ok and check_sheet(

@@ -41,7 +41,6 @@ from relaxopf.validation.day.result import DayResult, read_day
 from relaxopf.validation.day.sequence import replay_in_order
 from relaxopf.validation.day.stores import SCHEDULE_FOLDER, StorePlan, store_plan
 from relaxopf.validation.day.summary import summarise
-from relaxopf.validation.scheduling import DAY_GAP, run_schedule
 from relaxopf.workers.local import TaskFailed
 from relaxopf.workers.process import one_blas_thread
 from relaxopf.workers.work import HERE, Work
@@ -122,6 +121,8 @@ def _store_plan(
     folder: Path, study: Study, periods: tuple[Timeline, float], settings: Settings, work: Work
 ) -> StorePlan:
     """A day that resumes follows the schedule that it began with."""
+    from relaxopf.validation.scheduling import DAY_GAP, run_schedule  # a day without stores needs no HiGHS
+
     if not (folder / RESULT).is_file():
         asked = Settings("auto", DAY_GAP, max(settings.time_limit_s, Settings.time_limit_s))
         run_schedule(study, *periods, asked, replace(work, progress=None), folder)
