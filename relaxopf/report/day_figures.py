@@ -106,14 +106,12 @@ def inputs_figure(traces: Traces, feeder: Feeder, day: DayResult) -> Figure:
     figure = new_figure(0.7 + 1.3 * (len(winds) + len(others)))
     panels = figure.subplots(len(winds) + len(others), sharex=True, squeeze=False)[:, 0]
     samples = next(iter(traces.by_policy.values()))
-    entries = {}
+    entries, solar = {}, any(terms.source == "solar" for terms in feeder.station_terms)
     for axes, (label, measured, forecast), at in zip(
         panels, winds, wind_panels(feeder).values(), strict=False
     ):
         source = " and ".join(sorted({feeder.station_terms[station].source for station in at}))
-        entries["measured" if "solar" in source else "measured wind"] = draw_trace(
-            axes, traces, samples[measured], BLUE
-        )
+        entries["measured" if solar else "measured wind"] = draw_trace(axes, traces, samples[measured], BLUE)
         entries["forecast"] = _steps(axes, traces.edges, samples[forecast].mean, color=INK, lw=0.8, ls="--")
         axes.set_ylabel(f"{source.capitalize()} (MW)")
         axes.set_title(label, loc="left", y=1.0, pad=3)
