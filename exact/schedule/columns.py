@@ -148,16 +148,18 @@ class Pool:
     ) -> Columns:
         """A store that stops at zero, and would gain by going on, changes its side."""
         stores, found = self._stores, []
-        for _ in range(TUNING.side_turns if len(stores) > 1 else 1):
+        for turns_left in reversed(range(TUNING.side_turns if len(stores) > 1 else 1)):
             lo, hi, price = region.lo[period, :-1], region.hi[period, :-1], prices.price[period]
             discharging, zero = (discharging & (hi > 0)) | (lo >= 0), np.clip(0, lo, hi)
             ends = np.where(discharging, zero, lo), np.where(discharging, hi, zero)
             cuts = open_cuts(period, tap, *ends, price * stores.drain_per_mw(discharging), prices.weight)
             points = self._optima(cuts, start)
             found.append(self.confirmed(cuts, points))
+            if not turns_left or self.deadline.passed:
+                break
             beyond = self._slopes(cuts, points) - price * stores.drain_per_mw(~discharging)
             turns = (points.control[:, stores.station] == 0) & (np.where(discharging, -beyond, beyond) > 0)
-            if not (again := (turns & (lo < 0) & (hi > 0)).any(axis=1)).any() or self.deadline.passed:
+            if not (again := (turns & (lo < 0) & (hi > 0)).any(axis=1)).any():
                 break
             period, tap, start = period[again], tap[again], points.control[again]
             discharging = (discharging ^ turns)[again]

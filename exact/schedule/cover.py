@@ -148,7 +148,7 @@ class Prover:
         parts = np.array_split(np.arange(count), -(-count // TUNING.cuts_a_task))
         start = self._starts(cuts)
         tasks = [(problem[part], periods.wind_mw[cuts.period[part]], start[part]) for part in parts]
-        task, began = partial(prove_rows, Settings("auto", gap, seconds), HERE), time.monotonic()
+        task, began = partial(prove_rows, Settings("auto", gap, seconds)), time.monotonic()
         done = {0: task(tasks[0])}
         slow = (time.monotonic() - began) * (len(tasks) - 1) > TUNING.worth_workers_s
         for at, proved in (self._work if slow else HERE).run(task, tasks[1:]):
@@ -171,14 +171,12 @@ class Prover:
         return start
 
 
-def prove_rows(settings: Settings, work: Work, task: tuple[Problem, Floats, Floats]) -> Proved:
+def prove_rows(settings: Settings, task: tuple[Problem, Floats, Floats]) -> Proved:
     (problem, wind_mw, start), incumbent = task, None
-    if (
-        problem.feeder.controls.powers > TUNING.few_powers
-    ):  # a search from nothing would take most of the time
+    if problem.feeder.controls.powers > TUNING.few_powers:  # a search from nothing would take longest
         local = at_wind(problem, wind_mw)
         incumbent = optimise(local, np.clip(start, local.lo, local.hi))
-    solution = find_solution(problem, wind_mw, settings, work, incumbent)
+    solution = find_solution(problem, wind_mw, settings, HERE, incumbent)
     rows, tree = published_rows(problem, settings, solution, Deadline.after(0), np.zeros(len(wind_mw), bool))
     bound = np.where(np.isnan(rows.checked_bound), np.inf, rows.checked_bound)
     evidence, tree = pruned(problem, solution.evidence, tree)

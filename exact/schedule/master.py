@@ -23,12 +23,11 @@ class Mix:
     prices: Prices
     columns: Columns  # those that are used,
     share: Floats  # and their shares of their periods
-    energy_mwh: Floats  # periods x stores
     missing_mwh: Floats  # of each store, over all periods; negative for energy that has no room
 
     def mean(self, of_columns: Floats) -> Floats:
         """A line a period."""
-        total = np.zeros((len(self.energy_mwh), *of_columns.shape[1:]))
+        total = np.zeros((len(self.prices.price), *of_columns.shape[1:]))
         np.add.at(total, self.columns.period, (self.share * of_columns.T).T)
         return total
 
@@ -71,7 +70,7 @@ def _solve(periods: Periods, columns: Columns, weight: float) -> Mix | None:
     if found.status:
         return None
 
-    share, energy, rest = np.split(found.x, [used, used + accounts])
+    share, _, rest = np.split(found.x, [used, used + accounts])
     price = -money * found.eqlin.marginals[count : count + accounts].reshape(shape) / scale
     missed = np.zeros(shape) if weight else (rest[:accounts] - rest[accounts:]).reshape(shape)
     return Mix(
@@ -79,7 +78,6 @@ def _solve(periods: Periods, columns: Columns, weight: float) -> Mix | None:
         Prices(price + 0.0, weight),
         take(columns, share > 1e-9),
         share[share > 1e-9],
-        stores.initial_mwh + energy.reshape(shape) * scale,
         missed.sum(axis=0) * scale,
     )
 

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from relaxopf.model.errors import InputError
 from relaxopf.model.problem import Feeder
 from relaxopf.results.table import Settings
 from relaxopf.workers.local import check_workers
+
+if TYPE_CHECKING:
+    from relaxopf.study.load import Study
 
 
 def checked_settings(
@@ -36,6 +41,14 @@ def at_least(least: int, value: int, place: str) -> int:
     if value < least:
         raise InputError(f"{value} is out of range", place=place, mend=f"Give {least} or more")
     return int(value)
+
+
+def has_series(study: Study, series: object, date: object) -> bool:
+    """Otherwise the day is synthetic, and takes no date."""
+    found = series is not None or study.spec.series.names_files
+    if date is not None and not found:
+        raise InputError("it picks a day of a series", place="date", mend="Give a series too, or no date")
+    return found
 
 
 def day_numbers(horizons: int | None, seed: int) -> tuple[int | None, int]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from relaxopf.api.inputs import at_least, checked_settings
+from relaxopf.api.inputs import at_least, checked_settings, has_series
 from relaxopf.api.loading import CAPS, PathName, StudySource, any_rows, load_study, log_notes
 from relaxopf.findings.schedule import schedule_findings, schedule_problems
 from relaxopf.model.caps import Caps
@@ -100,11 +100,9 @@ def period_timeline(
     from relaxopf.readers.series.read import read_periods
     from relaxopf.validation.day.synthetic import synthetic_periods
 
-    if series is not None or study.spec.series.names_files:
+    if has_series(study, series, date):
         path = None if series is None else Path(series)
         return read_periods(path, study, periods=periods, date=date, caps=caps, under_day_s=under_day_s)
-    if date is not None:
-        raise InputError("it picks a day of a series", place="date", mend="Give a series too, or no date")
     return synthetic_periods(study, periods=periods, seed=seed, caps=caps, under_day_s=under_day_s)
 
 

@@ -7,11 +7,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from relaxopf.api.inputs import checked_settings, day_numbers, require_model
+from relaxopf.api.inputs import checked_settings, day_numbers, has_series, require_model
 from relaxopf.api.loading import CAPS, PathName, StudySource, any_rows, load_study, log_notes
 from relaxopf.api.scheduling import period_timeline
 from relaxopf.model.caps import Caps
-from relaxopf.model.errors import InputError
 from relaxopf.results.lookup import LookupTable
 from relaxopf.results.table import Settings
 from relaxopf.workers.work import Progress, Work
@@ -56,13 +55,11 @@ def run_day(
     built_in, custom = sorted_policies(policies)
     study = load_study(study, caps=day_caps(caps, built_in))
     require_model(settings, study.problem.feeder)
-    if series is not None or study.spec.series.names_files:
+    if has_series(study, series, date):
         path = None if series is None else Path(series)
         timeline = read_series(path, study, horizons=horizons, date=date, caps=caps)
-    elif date is None:
-        timeline = synthetic.synthetic_timeline(study, horizons=horizons, seed=seed, caps=caps)
     else:
-        raise InputError("it picks a day of a series", place="date", mend="Give a series too, or no date")
+        timeline = synthetic.synthetic_timeline(study, horizons=horizons, seed=seed, caps=caps)
     log_notes(timeline.notes)
     work = Work(workers, scheduler, progress)
     length_s, stores = timeline.count * study.horizon_s, study.problem.feeder.stores

@@ -20,6 +20,7 @@ from relaxopf.proof.schedule_file import schedule_bytes
 from relaxopf.results.files import Sheet, csv_text, json_text, read_csv_columns, reading
 from relaxopf.results.manifest import FORMAT_VERSION, SCHEDULE_FILES, read_versioned
 from relaxopf.results.status import Proof, Status
+from relaxopf.results.store import on_taps
 from relaxopf.results.table import Settings, blank_rows, control_columns, control_names, stored_control
 from relaxopf.results.taps import tap_positions
 
@@ -210,11 +211,10 @@ def read_schedule(folder: Path, feeder: Feeder) -> tuple[Schedule, Sheet, dict[s
     with reading(folder / SCHEDULE):
         if len(sheet) != len(periods):
             raise ValueError(f"it needs a line for each of {len(periods):,} periods")
-        given = sheet.block(control_names(feeder))
-        nearest = feeder.taps_pu[np.abs(feeder.taps_pu - given[:, -1:]).argmin(axis=1)]
-        given[:, -1] = np.where(np.abs(given[:, -1] - nearest) <= 1e-9, nearest, given[:, -1])
+        voltages = {"slack_voltage_pu": on_taps(sheet.columns["slack_voltage_pu"], feeder)}
+        given = Sheet(sheet.columns | voltages).block(control_names(feeder))
         control = stored_control(feeder, given)
         if not (np.isfinite(control).all() or np.isnan(given).all()):
-            raise ValueError("a period lacks a part of its control, or its voltage is not a tap")
+            raise ValueError("a period lacks a part of its control")
         own = {name: sheet.numbers(name) for name in own_names(feeder, relaxed=settings.method == "relaxed")}
     return Schedule(periods, settings, control, own_columns=own), sheet, summary

@@ -119,7 +119,7 @@ def _read_one(folder: Path, feeder: Feeder) -> Table:
     columns = read_csv_columns(path)
     with reading(path):
         for name in columns.keys() & {"slack_voltage_pu", "cap_slack_voltage_pu"}:
-            columns[name] = _on_taps(columns[name], feeder)
+            columns[name] = on_taps(columns[name], feeder)
     table, numbers = parse_answers(columns, question, path)
     if numbers != list(range(1, len(table.rows.status) + 1)):
         raise InputError("does not hold each row of its problem once, in order", path, mend=RESTORE)
@@ -128,7 +128,7 @@ def _read_one(folder: Path, feeder: Feeder) -> Table:
     return table
 
 
-def _on_taps(cells: list[str], feeder: Feeder) -> list[str]:
+def on_taps(cells: list[str], feeder: Feeder) -> list[str]:
     """Voltages with all their digits, of which a spreadsheet that saves the file drops the last."""
     taps = {}
     for cell in set(cells):

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from relaxopf.model.arrays import Bools, Floats, Texts
+from relaxopf.model.problem import Problem
 from relaxopf.results.status import Status
 from relaxopf.results.table import Table
 
@@ -40,5 +41,9 @@ def well_formed(table: Table) -> Bools:
 
 def allowed(table: Table, control: Floats) -> Bools:
     """Whether each control lies in its row's box. One whose voltage is no tap does not."""
-    lo, hi = table.problem.box(table.rows.wind_mw)
+    return in_box(table.problem, table.rows.wind_mw, control)
+
+
+def in_box(problem: Problem, wind_mw: Floats, control: Floats) -> Bools:
+    lo, hi = problem.box(wind_mw)
     return np.all((control >= lo - 1e-12 * abs(lo)) & (control <= hi + 1e-12 * abs(hi)), axis=1)

@@ -28,6 +28,7 @@ from relaxopf.results.schedule import (
 )
 from relaxopf.results.status import Proof, Status
 from relaxopf.validation.checker.columns import agree, check_sheet
+from relaxopf.validation.checker.faults import in_box
 from relaxopf.validation.checker.stored import (
     TOP_FILES,
     account_for_files,
@@ -108,9 +109,8 @@ def check_inner_schedule(request: Request, name: str, result: Verification) -> S
 def _false_controls(schedule: Schedule) -> list[tuple[int, str]]:
     if not schedule.exists:
         return []
-    lo, hi = schedule.periods.feeder.controls.box(schedule.periods.wind_mw)
-    inside = (schedule.control >= lo - 1e-12 * abs(lo)) & (schedule.control <= hi + 1e-12 * abs(hi))
-    if len(outside := np.flatnonzero(~inside.all(axis=1))):
+    inside = in_box(schedule.periods.batch, schedule.periods.wind_mw, schedule.control)
+    if len(outside := np.flatnonzero(~inside)):
         return [(int(outside[0]), "its control is outside what the wind and the stations allow")]
     broken = [] if schedule.relaxed else broken_limits(schedule)
     return [

@@ -20,9 +20,7 @@ SCHEDULE_FOLDER = "schedule"
 LIMITED = "store_limited"
 
 _ROUNDING = 1e-6  # of a store's power: a schedule that just empties it may ask for so much more
-_SHARES = np.linspace(
-    1, 0, 41
-)  # of the stations' injections, of which a fallback takes the highest that holds
+_SHARES = np.linspace(1, 0, 41)  # of the stations' injections; a fallback takes the highest that holds
 
 
 @dataclass(frozen=True, eq=False)
