@@ -1,12 +1,14 @@
 """The branch-flow equations, written once as sparse matrices (docs/maths.md).
 
 The variables ``x`` are, in per unit: for each line the power ``p + jq`` that arrives at its downstream
-end and its squared current ``ell``; each bus's squared voltage ``v``; the control's powers ``u``; and the
-slack's ``p0`` and ``q0``. The model is
+end and its squared current ``ell``; each bus's squared voltage ``v``; the control's powers ``u``; the
+slack's ``p0`` and ``q0``; and for each device its ``gain`` and its ``effect``. The model is
 
     maximise  c x  subject to  A x = b,  bounds,  ratings,  G x <= 0,  p^2 + q^2 = ell * w  on each line,
+                               effect = gain * v  at each device's bus,
 
-where ``w`` is the squared voltage at the line's downstream end. CVXPY relaxes the last ``=`` to ``<=``.
+where ``w`` is the squared voltage at the line's downstream end. CVXPY relaxes that ``=`` to ``<=``.
+A bank's gain is its position. A regulator's is ``turns^2 - 1``, and its effect the rise of ``v`` across it.
 """
 
 from __future__ import annotations
@@ -17,7 +19,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from relaxopf.model.arrays import Complexes, Floats, Matrix
+from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, Matrix
 from relaxopf.model.limits import limits_of, order_of
 from relaxopf.model.lines import Lines, lines_of
 from relaxopf.model.problem import Feeder, Problem
@@ -34,6 +36,8 @@ class Blocks:
     v: slice
     ell: slice
     u: slice
+    effect: slice
+    gain: slice
     v0: int  # the slack's entry of ``v``
     size: int
 
@@ -50,6 +54,27 @@ class Ratings:
 
 
 @dataclass(frozen=True, eq=False)
+class DeviceTerms:
+    bus: Ints  # whose ``v`` each device multiplies: a bank's own, or a regulator's upstream one
+    admittance: Complexes  # of a step of each bank
+    line: Ints  # of each regulator,
+    forward: Bools  # and whether its input is upstream
+
+    def turns(self, settings: Floats) -> Floats:
+        """Each regulator's downstream voltage over its upstream one, from the settings of cases x devices."""
+        ratio = settings[:, len(self.admittance) :]
+        return np.where(self.forward, ratio, 1 / ratio)
+
+    def gains(self, settings: Floats) -> Floats:
+        return np.hstack([settings[:, : len(self.admittance)], self.turns(settings) ** 2 - 1])
+
+    def settings(self, gains: Floats) -> Floats:
+        """The inverse."""
+        positions, rise = np.split(gains, [len(self.admittance)], axis=1)
+        return np.hstack([positions, np.maximum(1 + rise, 1e-6) ** np.where(self.forward, 0.5, -0.5)])
+
+
+@dataclass(frozen=True, eq=False)
 class BranchFlow:
     lines: Lines
     at: Blocks
@@ -61,6 +86,7 @@ class BranchFlow:
     shunt: Complexes  # all admittance to ground at each bus
     lower: Floats  # the limits that bound a single variable; infinite elsewhere
     upper: Floats
+    devices: DeviceTerms
 
     @property
     def radial(self) -> bool:
@@ -87,12 +113,22 @@ def objective(model: BranchFlow, problem: Problem) -> Floats:
     return cost
 
 
+def control_of(feeder: Feeder, x: Floats) -> Floats:
+    """The control, as one line, that a relaxation's ``x`` amounts to. It may lie between positions."""
+    model = branch_flow(feeder)
+    at, devices = model.at, model.devices
+    gains = x[at.effect] / np.maximum(x[at.v][devices.bus], 1e-6)
+    settings = np.c_[np.sqrt(max(x[at.v0], 0)), devices.settings(gains[None])]
+    return np.c_[x[None, at.u] * feeder.network.base_mva, feeder.controls.positions_at(settings)]
+
+
 @lru_cache(maxsize=8)
 def branch_flow(feeder: Feeder) -> BranchFlow:
     network, lines, controls = feeder.network, lines_of(feeder), feeder.controls
     buses, br = network.buses, network.branches
     n, m, k = network.size, len(lines.up), controls.powers
-    v_start = 2 * m + 2
+    v_start, devices = 2 * m + 2, _device_terms(feeder)
+    end, d = v_start + n + m + k, len(devices.bus)
     at = Blocks(
         p=slice(0, m),
         q=slice(m, 2 * m),
@@ -101,8 +137,10 @@ def branch_flow(feeder: Feeder) -> BranchFlow:
         v=slice(v_start, v_start + n),
         ell=slice(v_start + n, v_start + n + m),
         u=slice(v_start + n + m, v_start + n + m + k),
+        effect=slice(end, end + d),
+        gain=slice(end + d, end + 2 * d),
         v0=v_start + feeder.slack,
-        size=v_start + n + m + k,
+        size=end + 2 * d,
     )
     x, bus, diagonal = sparse.eye_array(at.size, format="csr"), sparse.eye_array(n, format="csc"), _diagonal
     p, q, ell, v, u, p0, q0 = x[at.p], x[at.q], x[at.ell], x[at.v], x[at.u], x[[at.p0]], x[[at.q0]]
@@ -122,6 +160,12 @@ def branch_flow(feeder: Feeder) -> BranchFlow:
         arrives @ q - leaves @ (q + reactance @ ell) + diagonal(shunt.imag) @ v + slack @ q0 + injected_q
     )
     drop = w_up - w - 2 * (r @ p + reactance @ q) - (r @ r + reactance @ reactance) @ ell
+    if d:
+        banks = len(devices.admittance)
+        of_banks, at_banks = x[at.effect][:banks], bus[:, devices.bus[:banks]]
+        active -= at_banks @ diagonal(devices.admittance.real) @ of_banks
+        reactive += at_banks @ diagonal(devices.admittance.imag) @ of_banks
+        drop += sparse.eye_array(m, format="csc")[:, devices.line] @ x[at.effect][banks:]
     loss = ell.T @ lines.z.real + v.T @ (branch_shunt.real + buses.loss_g_pu)
 
     rating = feeder.rating_mva / network.base_mva
@@ -135,7 +179,17 @@ def branch_flow(feeder: Feeder) -> BranchFlow:
 
     equations = sparse.vstack([active, reactive, drop], format="csr")
     ratings, power_factors = _ratings(feeder, at), _power_factors(feeder, u)
-    return BranchFlow(lines, at, equations, w.tocsr(), ratings, power_factors, loss, shunt, lower, upper)
+    return BranchFlow(
+        lines, at, equations, w.tocsr(), ratings, power_factors, loss, shunt, lower, upper, devices
+    )
+
+
+def _device_terms(feeder: Feeder) -> DeviceTerms:
+    lines, branch = lines_of(feeder), np.array([regulator.branch for regulator in feeder.regulators], int)
+    line, banks = lines.of_branch[branch], feeder.capacitors
+    admittance = np.array([bank.admittance_pu(feeder.network.base_mva) for bank in banks], complex)
+    bus = np.array([*(bank.bus for bank in banks), *lines.up[line]], int)
+    return DeviceTerms(bus, admittance, line, lines.forward[branch])
 
 
 def _ratings(feeder: Feeder, at: Blocks) -> Ratings:

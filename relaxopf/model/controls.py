@@ -2,7 +2,7 @@
 
 A *control* is a vector, and its entries are called *axes*. The *powers* come first: each station's injection
 in MW, then the reactive power in Mvar of each station that has any. The *integer* axes follow. The first of
-those is the tap, as its position in ``taps_pu``.
+those is the tap, as its position in ``taps_pu``. The others are the devices: each bank, then each regulator.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from relaxopf.model.arrays import Bools, Complexes, Floats, Ints
+from relaxopf.model.devices import Capacitor, Regulator
 
 _TOLERATED = 1e-6  # of a station's rating
 
@@ -63,6 +64,8 @@ class ControlSpace:
     follows_wind: Bools  # at less wind than its row's, it falls in step with its station's injection
     # One entry a tap:
     taps_pu: Floats
+    capacitors: tuple[Capacitor, ...] = ()
+    regulators: tuple[Regulator, ...] = ()
 
     @cached_property
     def stations(self) -> int:
@@ -84,7 +87,26 @@ class ControlSpace:
     @cached_property
     def last_position(self) -> Ints:
         """Of each integer axis; the first is 0."""
-        return np.array([len(self.taps_pu) - 1])
+        return np.array([len(settings) - 1 for settings in self.settings])
+
+    @cached_property
+    def devices(self) -> tuple[Capacitor | Regulator, ...]:
+        return *self.capacitors, *self.regulators
+
+    @cached_property
+    def device_axes(self) -> slice:
+        return slice(self.tap + 1, self.axes)
+
+    @cached_property
+    def settings(self) -> tuple[Floats, ...]:
+        """For each integer axis, what its positions stand for, ascending: voltages, steps or ratios."""
+        return self.taps_pu, *(device.settings for device in self.devices)
+
+    @cached_property
+    def rest_positions(self) -> Floats:
+        """Of each device, where it does least: a bank off, and a regulator nearest to a ratio of 1."""
+        ratios = self.settings[1 + len(self.capacitors) :]
+        return np.array([0] * len(self.capacitors) + [np.abs(each - 1).argmin() for each in ratios], float)
 
     @cached_property
     def axes(self) -> int:
@@ -114,12 +136,30 @@ class ControlSpace:
         tap = control[..., self.tap]
         return np.where(tap >= 0, self.taps_pu[np.fmax(tap, 0).astype(int)], np.nan)
 
-    def compose(self, powers: Floats, slack_voltage_pu: Floats) -> Floats:
-        """Controls from their published parts. A voltage that is no tap's gives NaN, which is in no box."""
-        tap = self.taps_pu[:-1].searchsorted(slack_voltage_pu)
-        return np.concatenate(
-            [powers, np.where(self.taps_pu[tap] == slack_voltage_pu, tap, np.nan)[:, None]], 1
-        )
+    def device_settings(self, control: Floats) -> Floats:
+        """Those of each control's devices (cases x devices); NaN for NaN."""
+        return self.settings_at(control)[:, 1:] if self.devices else control[:, :0]
+
+    def settings_at(self, control: Floats) -> Floats:
+        """Those of all integer axes. A search may go between positions, where they are interpolated."""
+        pairs = zip(control.T[self.powers :], self.settings, strict=True)
+        found = np.column_stack([np.interp(at, np.arange(len(settings)), settings) for at, settings in pairs])
+        return np.where(np.isnan(control[:, self.powers :]), np.nan, found)
+
+    def positions_at(self, settings: Floats) -> Floats:
+        """The inverse, within the range of each axis."""
+        pairs = zip(settings.T, self.settings, strict=True)
+        return np.column_stack([np.interp(given, known, np.arange(len(known))) for given, known in pairs])
+
+    def compose(self, powers: Floats, slack_voltage_pu: Floats, device_settings: Floats) -> Floats:
+        """Controls from their published parts. A setting of no position gives NaN, which is in no box."""
+        control = np.empty((len(powers), self.axes))
+        control[:, : self.powers] = powers
+        given = zip(self.settings, [slack_voltage_pu, *device_settings.T], strict=True)
+        for axis, (known, setting) in enumerate(given, self.powers):
+            position = known[:-1].searchsorted(setting)
+            control[:, axis] = np.where(known[position] == setting, position, np.nan)
+        return control
 
     def box(self, wind_mw: Floats) -> tuple[Floats, Floats]:
         """The least and the most of each axis (cases x axes) at these winds. More wind only widens it."""
@@ -159,14 +199,15 @@ class ControlSpace:
         return control
 
     def idle(self, wind_mw: Floats, tap: Ints | int) -> Floats:
-        """The stations stopped, as far as their limits allow."""
+        """The stations stopped, as far as their limits allow, and the devices at rest."""
         control = np.zeros((len(wind_mw), self.axes))
-        control[:, self.tap] = tap
+        control[:, self.tap], control[:, self.device_axes] = tap, self.rest_positions
         return self.clip(control, wind_mw)
 
     def start(self, wind_mw: Floats, tap: Ints | int = 0) -> Floats:
-        """Where a search begins: all the wind, firm units at their lowest, and no reactive power."""
+        """Where a search begins: all the wind, firm units at their lowest, and all else at rest."""
         control = np.zeros((len(wind_mw), self.axes))
+        control[:, self.device_axes] = self.rest_positions
         control[:, : self.stations], control[:, self.tap] = np.where(self.firm, self.min_mw, wind_mw), tap
         return self.clip(control, wind_mw)
 
@@ -194,11 +235,17 @@ class ControlSpace:
         return np.where(limited, np.where(limited, self.q_per_mw, 0) * control[:, self.q_station], np.inf)
 
 
-def control_space(terms: Sequence[Terms], buses: Sequence[int], taps_pu: Floats) -> ControlSpace:
+def control_space(
+    terms: Sequence[Terms],
+    buses: Sequence[int],
+    taps_pu: Floats,
+    capacitors: tuple[Capacitor, ...] = (),
+    regulators: tuple[Regulator, ...] = (),
+) -> ControlSpace:
     def numbers(values: Sequence[float | None], otherwise: float) -> Floats:
         return np.array([otherwise if value is None else value for value in values], float)
 
-    firm = np.array([station.firm for station in terms])
+    firm = np.array([station.firm for station in terms], bool)
     q_station = np.flatnonzero([station.reactive for station in terms])
     reactive = [station for station in terms if station.reactive]
     ratios = [pf and math.sqrt(1 - pf**2) / pf for pf in (station.power_factor for station in reactive)]
@@ -211,7 +258,7 @@ def control_space(terms: Sequence[Terms], buses: Sequence[int], taps_pu: Floats)
         min_mw=numbers([station.min_mw for station in terms], 0),
         cost_per_mwh=numbers([station.cost_per_mwh for station in terms], 0),
         rated_mva=numbers([station.rated_mva for station in terms], np.inf),
-        group=np.array([number[label] for label in labels]),
+        group=np.array([number[label] for label in labels], int),
         q_station=q_station,
         q_min_mvar=numbers([station.q_min_mvar for station in reactive], -np.inf),
         q_max_mvar=numbers([station.q_max_mvar for station in reactive], np.inf),
@@ -220,6 +267,8 @@ def control_space(terms: Sequence[Terms], buses: Sequence[int], taps_pu: Floats)
         bus=np.array(buses, int)[station],
         follows_wind=~firm[station] & np.concatenate([np.ones(len(terms), bool), np.isfinite(q_per_mw)]),
         taps_pu=taps_pu,
+        capacitors=capacitors,
+        regulators=regulators,
     )
 
 

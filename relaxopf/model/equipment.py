@@ -36,10 +36,24 @@ class Unit:
 
 @dataclass(frozen=True)
 class TapChanger:
-    """Without a ``fault``, each position only multiplies the complex ratio of its branch by a factor."""
+    """Without a ``fault``, each position only multiplies the turns at one end of its branch by a factor."""
 
     name: str  # of the branch
     positions: tuple[int, ...] = ()
     factors: tuple[complex, ...] = ()  # 1 at the position at which the branch was read
     fault: str = ""  # why the positions are more than that
     remark: str = ""  # for a study that moves it
+    at_from: bool = True  # that end
+
+
+@dataclass(frozen=True)
+class Shunt:
+    """One with steps. The network has it at its ``position``."""
+
+    name: str
+    bus_id: str
+    step_mva: complex  # what a step consumes at 1 per unit
+    steps: int
+    position: float
+    fault: str = ""  # why its steps are not alike
+    adjustable: bool = True  # the file gives it several steps, or marks it as controllable

@@ -15,7 +15,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from relaxopf.model.arrays import Bools, Floats, Ints, Texts, take, texts
-from relaxopf.model.equipment import TapChanger, Unit
+from relaxopf.model.equipment import Shunt, TapChanger, Unit
 from relaxopf.model.errors import InputError
 
 
@@ -99,8 +99,9 @@ class Network:
     slacks: Slacks
     aliases: dict[str, str] = field(default_factory=dict)  # id of a bus that was fused -> id that was kept
     notes: tuple[str, ...] = ()  # what the reader assumed or left out, for the user
-    units: tuple[Unit, ...] = ()  # these two may name elements that were left out
+    units: tuple[Unit, ...] = ()  # these three may name elements that were left out
     tap_changers: tuple[TapChanger, ...] = ()
+    shunts: tuple[Shunt, ...] = ()
 
     def __post_init__(self) -> None:
         if not 0 < self.base_mva < np.inf:

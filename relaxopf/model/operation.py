@@ -12,6 +12,7 @@ from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, Matrix
 from relaxopf.model.limits import TOLERANCE_PU, limits_of, order_of
 from relaxopf.model.powerflow import NO_SHORTCUT, Grid, Shortcut, compile_grid, solve_flow
 from relaxopf.model.problem import Feeder, Problem
+from relaxopf.model.variation import Entries, Variation
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,15 +57,37 @@ def meters_of(feeder: Feeder) -> Meters:
     return Meters(ends[line], limits.bus[limits.kind == "branch_rating"])
 
 
+@lru_cache(maxsize=8)
+def entries_of(feeder: Feeder) -> Entries:
+    grid, network, found = grid_of(feeder), feeder.network, []
+    for device, bank in enumerate(feeder.capacitors):
+        found.append((device, bank.bus, bank.bus, bank.admittance_pu(network.base_mva)))
+    for device, regulator in enumerate(feeder.regulators, len(feeder.capacitors)):
+        output, current = network.branches.to_bus[regulator.branch], grid.own_current[regulator.branch]
+        found += [(device, output, current, 1 + 0j), (device, current, output, 1 + 0j)]
+    device_of, row, column, unit = map(np.array, zip(*found, strict=True))
+    at_slack, ones = row == feeder.slack, np.arange(grid.system.shape[0])[:, None] == row
+    return Entries(device_of, row, column, unit, at_slack, grid.factors.solve(ones * ~at_slack + 0j))
+
+
+def variation_of(feeder: Feeder, device_settings: Floats) -> Variation | None:
+    """For settings of cases x devices. None on a feeder without devices."""
+    if not feeder.controls.devices:
+        return None
+    positions, ratios = np.split(device_settings.T, [len(feeder.capacitors)])
+    return Variation(entries_of(feeder), np.concatenate([positions, 1 - 1 / ratios]))
+
+
 def operate(
     problem: Problem,
     control: Floats,
     *,
     newton: bool = True,
     slack_voltage_pu: Floats | None = None,
+    device_settings: Floats | None = None,
     shortcut: Shortcut = NO_SHORTCUT,
 ) -> Operation:
-    """Run the power flow for controls (cases x axes). ``slack_voltage_pu`` takes the place of their taps."""
+    """Run the power flow for controls (cases x axes). Settings that are given replace theirs."""
     feeder, controls = problem.feeder, problem.feeder.controls
     base = feeder.network.base_mva
     limits = limits_of(feeder)
@@ -74,8 +97,17 @@ def operate(
     injection -= problem.demand_columns
     for bus, unit, power in zip(controls.bus, controls.unit, control.T[: controls.powers], strict=True):
         injection[bus] += unit * (power / base)
-    voltage = controls.slack_voltage_pu(control) if slack_voltage_pu is None else slack_voltage_pu
-    flow = solve_flow(grid_of(feeder), injection, voltage[None, :] + 0j, newton=newton, shortcut=shortcut)
+    if slack_voltage_pu is None:  # only a search with devices goes between taps
+        slack_voltage_pu = (
+            controls.settings_at(control)[:, 0] if controls.devices else controls.slack_voltage_pu(control)
+        )
+    voltage = slack_voltage_pu[None] + 0j
+    variation = variation_of(
+        feeder, controls.device_settings(control) if device_settings is None else device_settings
+    )
+    flow = solve_flow(
+        grid_of(feeder), injection, voltage, newton=newton, shortcut=shortcut, variation=variation
+    )
 
     magnitude, slack = np.abs(flow.voltage), flow.slack_power
     on_buses = magnitude[limits.bus[order.voltage_max]]

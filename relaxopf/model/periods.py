@@ -28,7 +28,7 @@ class Periods:
         fits = self.wind_mw.shape == (len(self), len(least))
         if not (fits and ((self.wind_mw >= least) & (self.wind_mw <= self.feeder.rated_mw)).all()):
             raise InputError("each period needs a wind up to the rating for each station")
-        if any(problem.override or problem.fixed_tap is not None for problem in self.problems):
+        if any(p.override or p.fixed_tap is not None or p.fixed_devices is not None for p in self.problems):
             raise InputError("a period has the feeder's own limits and taps")
 
     def __len__(self) -> int:

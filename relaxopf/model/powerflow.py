@@ -6,6 +6,7 @@ a case. A branch of (almost) no impedance would swamp the matrix, so its current
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -17,6 +18,7 @@ from scipy.sparse.linalg import splu
 from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, Matrix
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Network, fixed_generation_mva
+from relaxopf.model.variation import Variation
 
 _STIFF_PU = 1e-4
 _DENSE_UNKNOWNS = 300
@@ -40,6 +42,7 @@ class Grid:
     to_end: Matrix
     slack_rows: Matrix  # unknowns -> current that each slack bus sends into the network
     loss_g_pu: Floats  # conductance at each bus that counts as loss
+    own_current: Ints  # for each stiff branch, the unknown that is its current; 0 for another
 
     def respond(self, buses: Ints, drive: Complexes) -> Complexes:
         """The unknowns for currents (at a slack, voltages) ``drive`` at ``buses``."""
@@ -84,7 +87,8 @@ def compile_grid(network: Network) -> Grid:
     turns = br.ratio * np.exp(1j * np.radians(br.shift_deg))
     at_from, at_to = unknown[br.from_bus], unknown[br.to_bus]
     inner = diagonal(1 / turns) @ at_from
-    own_current = diagonal(stiff * 1.0) @ unknown[np.where(stiff, size + np.cumsum(stiff) - 1, 0)]
+    place = np.where(stiff, size + np.cumsum(stiff) - 1, 0)
+    own_current = diagonal(stiff * 1.0) @ unknown[place]
     series = diagonal(~stiff / np.where(stiff, 1, impedance)) @ (inner - at_to) + own_current
     from_end = diagonal(1 / turns.conj()) @ (series + diagonal(br.g_from_pu + 1j * br.b_from_pu) @ inner)
     to_end = diagonal(br.g_to_pu + 1j * br.b_to_pu) @ at_to - series
@@ -108,7 +112,7 @@ def compile_grid(network: Network) -> Grid:
         + np.bincount(br.to_bus, br.g_to_pu, size)
     )
     ends = series.tocsr(), from_end.tocsr(), to_end.tocsr()
-    return Grid(network, system, factors, inverse, *ends, admittance[network.slacks.bus], loss_g)
+    return Grid(network, system, factors, inverse, *ends, admittance[network.slacks.bus], loss_g, place)
 
 
 def solve_flow(
@@ -118,6 +122,7 @@ def solve_flow(
     *,
     newton: bool = True,
     shortcut: Shortcut = NO_SHORTCUT,
+    variation: Variation | None = None,
 ) -> Flow:
     """Solve for net bus injections (buses x cases) and slack voltages (slacks x cases).
 
@@ -129,20 +134,26 @@ def solve_flow(
     slacks = network.slacks.bus
     with np.errstate(all="ignore"):
         no_load = grid.respond(slacks, slack_voltage)
+        no_load = no_load if variation is None else variation.corrected(no_load)
         holds_voltage = np.isfinite(network.generators.v_set_pu).any()
         unknowns, converged = no_load, np.zeros(injection.shape[1], bool)
         if not holds_voltage:
-            unknowns, converged = _fixed_point(grid, injection, no_load, shortcut)
+            unknowns, converged = _fixed_point(grid, injection, no_load, shortcut, variation)
             if not shortcut.rough_pu:
-                converged &= _balances(grid, injection, unknowns)
-        for case in np.flatnonzero(~converged) if newton or holds_voltage else ():
+                converged &= _balances(grid, injection, unknowns, variation)
+        for case in np.flatnonzero(~converged).tolist() if newton or holds_voltage else ():
             power = injection[:, case]
             start = _flat_start(grid, power, slack_voltage[:, case]) if holds_voltage else no_load[:, case]
-            unknowns[:, case], settled = _newton(grid, power, start)
-            converged[case] = settled and _balances(grid, injection[:, [case]], unknowns[:, [case]])[0]
+            system = grid.system if variation is None else grid.system + variation.matrix(case)
+            unknowns[:, case], settled = _newton(network, system, power, start)
+            alone = injection[:, [case]], unknowns[:, [case]], variation and variation.of(case)
+            converged[case] = settled and _balances(grid, *alone)[0]
     unknowns[:, ~converged] = np.nan
     voltage, current = unknowns[: network.size], grid.series @ unknowns
-    slack_power = voltage[slacks] * (grid.slack_rows @ unknowns).conj() - injection[slacks]
+    supplied = grid.slack_rows @ unknowns
+    if variation is not None and variation.entries.at_slack.any():
+        supplied += variation.times(unknowns)[slacks]
+    slack_power = voltage[slacks] * supplied.conj() - injection[slacks]
     loss = network.branches.r_pu @ np.abs(current) ** 2
     if grid.loss_g_pu.any():
         loss = loss + grid.loss_g_pu @ np.abs(voltage) ** 2
@@ -157,10 +168,12 @@ def base_flow(network: Network, grid: Grid | None = None) -> Flow:
     return solve_flow(grid or compile_grid(network), injection[:, None], slack_voltage[:, None])
 
 
-def _balances(grid: Grid, injection: Complexes, unknowns: Complexes) -> Bools:
+def _balances(grid: Grid, injection: Complexes, unknowns: Complexes, variation: Variation | None) -> Bools:
     """Whether each case meets its equations. A small step alone does not show that."""
     network, generators = grid.network, grid.network.generators
     residual = grid.system @ unknowns  # the current into each bus, then Ohm's law on each stiff branch
+    if variation is not None:
+        residual += variation.times(unknowns)
     power = residual[: network.size]
     np.conjugate(power, out=power)
     power *= unknowns[: network.size]
@@ -171,7 +184,7 @@ def _balances(grid: Grid, injection: Complexes, unknowns: Complexes) -> Bools:
 
 
 def _fixed_point(
-    grid: Grid, injection: Complexes, no_load: Complexes, shortcut: Shortcut
+    grid: Grid, injection: Complexes, no_load: Complexes, shortcut: Shortcut, variation: Variation | None
 ) -> tuple[Complexes, Bools]:
     """Iterate ``V = V_no_load + Z conj(S / V)`` on the buses that inject."""
     injects = np.asarray(injection.any(axis=1))
@@ -179,7 +192,7 @@ def _fixed_point(
     buses = np.flatnonzero(injects)
     if not len(buses):
         return no_load.copy(), np.ones(injection.shape[1], bool)
-    block = None if grid.inverse is None else _block(grid, buses.tobytes())
+    respond = _among(grid, buses, variation)
     power, idle = injection[buses], no_load[buses]
     voltage = idle if shortcut.start is None else shortcut.start[buses]
     settled_pu = shortcut.rough_pu or _STEP_PU
@@ -187,14 +200,27 @@ def _fixed_point(
         current = power / voltage
         np.conjugate(current, out=current)
         previous = voltage
-        voltage = grid.respond(buses, current)[buses] if block is None else block @ current
+        voltage = respond(current)
         voltage += idle
         if count % 2:
             step = np.abs(voltage - previous).max(axis=0)
             moving = step > settled_pu
             if not (moving & (step <= 0.05) if count > 10 else moving).any():  # a longer step diverges
                 break
-    return no_load + grid.respond(buses, (power / voltage).conj()), step <= 100 * settled_pu
+    loaded = grid.respond(buses, (power / voltage).conj())
+    return no_load + (loaded if variation is None else variation.corrected(loaded)), step <= 100 * settled_pu
+
+
+def _among(grid: Grid, buses: Ints, variation: Variation | None) -> Callable[[Complexes], Complexes]:
+    """Currents at these buses -> their voltages."""
+    if grid.inverse is None:
+        correct = (lambda unchanged: unchanged) if variation is None else variation.corrected
+        return lambda current: correct(grid.respond(buses, current))[buses]
+    block = _block(grid, buses.tobytes())
+    if variation is None:
+        return block.__matmul__
+    to_columns, back = grid.inverse[variation.entries.column][:, buses], variation.entries.response[buses]
+    return lambda current: block @ current - back @ variation.sources(to_columns @ current)
 
 
 @lru_cache(maxsize=8)
@@ -235,9 +261,11 @@ def _flat_start(grid: Grid, injection: Complexes, slack_voltage: Complexes) -> C
     return start
 
 
-def _newton(grid: Grid, injection: Complexes, start: Complexes) -> tuple[Complexes, bool]:
+def _newton(
+    network: Network, system: Matrix, injection: Complexes, start: Complexes
+) -> tuple[Complexes, bool]:
     """Newton's method on the power balance: voltages in polar form, stiff currents in rectangular."""
-    network, count = grid.network, len(start)
+    count = len(start)
     gen, diagonal = network.generators, sparse.diags_array
     is_bus = np.arange(count) < network.size
     moves = ~np.isin(np.arange(count), network.slacks.bus)
@@ -248,9 +276,9 @@ def _newton(grid: Grid, injection: Complexes, start: Complexes) -> tuple[Complex
     # Active power pairs with a bus's angle, and reactive power with its magnitude.
     free = np.flatnonzero(np.concatenate([moves, moves & ~np.isin(np.arange(count), held)]))
     for _ in range(_NEWTON_STEPS):
-        scale, current = np.where(is_bus, z, 1), grid.system @ z
+        scale, current = np.where(is_bus, z, 1), system @ z
         mismatch = scale * current.conj() - power
-        by_magnitude = diagonal(scale) @ (grid.system @ diagonal(scale)).conj()
+        by_magnitude = diagonal(scale) @ (system @ diagonal(scale)).conj()
         at_bus = diagonal(is_bus * scale * current.conj())
         both = sparse.hstack([1j * (at_bus - by_magnitude), at_bus + by_magnitude])
         jacobian = sparse.vstack([both.real, both.imag], format="csr")[free][:, free]

@@ -13,6 +13,15 @@ import numpy as np
 
 from relaxopf.model.arrays import Complexes, Floats, Ints, take
 from relaxopf.model.controls import ControlSpace, Terms, contradiction, control_space
+from relaxopf.model.devices import (
+    Capacitor,
+    Regulator,
+    capacitor_from_json,
+    device_to_json,
+    regulator_from_json,
+    sound_capacitor,
+    sound_regulator,
+)
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Network, fixed_generation_mva, network_from_json, network_to_json
 from relaxopf.model.storage import Stores, store_contradiction, stores_of
@@ -47,17 +56,27 @@ class Feeder:
     tap_positions: tuple[int, ...] = ()  # where a transformer's taps are the choice: that of each of taps_pu
     tap_cost: float = 0.0  # money for each step that the tap moves
     demand_error: float = 0.0  # the share by which each bus's total load, in P and in Q, may be off
+    capacitors: tuple[Capacitor, ...] = ()
+    regulators: tuple[Regulator, ...] = ()
 
     def __post_init__(self) -> None:
         network, count = self.network, len(self.station_names)
         others = np.arange(network.size) != self.slack
         low, high = network.buses.v_min_pu[others], network.buses.v_max_pu[others]
+        devices: tuple[Capacitor | Regulator, ...] = *self.capacitors, *self.regulators
         rules = {
             "exactly one slack": len(network.slacks.bus) == 1,
             "a branch": len(network.branches.name) > 0,
             "no voltage-holding generator": np.isinf(network.generators.v_set_pu).all(),
             "finite voltage limits with 0 < min <= max": ((low > 0) & (low <= high) & (high < np.inf)).all(),
-            "stations with distinct names": len(set(self.station_names)) == count > 0,
+            "stations with distinct names": len(set(self.station_names)) == count,
+            "a station or a device": count > 0 or len(devices) > 0,
+            "devices with distinct names": len({device.name for device in devices}) == len(devices),
+            "a bus and steps for each capacitor": all(sound_capacitor(c, network) for c in self.capacitors),
+            "an ideal branch and ratios for each regulator": all(
+                sound_regulator(r, network) for r in self.regulators
+            )
+            and len({regulator.branch for regulator in self.regulators}) == len(self.regulators),
             "a bus for each station": len(self.station_buses) == count
             and all(0 <= bus < network.size for bus in self.station_buses),
             "a rating for each station": self.rated_mw.shape == (count,) and len(self.terms) in (0, count),
@@ -82,7 +101,9 @@ class Feeder:
 
     @cached_property
     def controls(self) -> ControlSpace:
-        return control_space(self.station_terms, self.station_buses, self.taps_pu)
+        return control_space(
+            self.station_terms, self.station_buses, self.taps_pu, self.capacitors, self.regulators
+        )
 
     @cached_property
     def stores(self) -> Stores:
@@ -108,7 +129,25 @@ class Feeder:
     def axis_size(self) -> Floats:
         """A positive size of each power of a control, in MW or Mvar, for solvers to scale by."""
         size = np.abs(self.controls.box(self.rated_mw[None])).max(axis=(0, 1))[: self.controls.powers]
-        return np.where(size > 0, size, size.max() or 1.0)
+        return np.where(size > 0, size, size.max(initial=0) or 1.0)
+
+    @cached_property
+    def size_mva(self) -> float:
+        """That of the largest thing that a control moves."""
+        banks = [abs(bank.step_mvar) * bank.steps for bank in self.capacitors]
+        load = np.hypot(self.network.buses.load_p_mw, self.network.buses.load_q_mvar).sum()
+        return float(max([*self.axis_size, *banks, 0.1 * load * bool(self.regulators)]) or 1.0)
+
+    @cached_property
+    def real_buses(self) -> Ints:
+        """All but the regulators' outputs, which the network's file does not have."""
+        outputs = self.network.branches.to_bus[[regulator.branch for regulator in self.regulators]]
+        return np.setdiff1d(np.arange(self.network.size), outputs)
+
+    @cached_property
+    def supplied_buses(self) -> Ints:
+        """The real ones but the slack. Their voltages are those that are reported."""
+        return self.real_buses[self.real_buses != self.slack]
 
     @cached_property
     def slack(self) -> int:
@@ -155,6 +194,7 @@ class Problem:
     fixed_tap: PerCase = None  # the only position in ``feeder.taps_pu`` that may be chosen; in a batch, or -1
     source: Ints | None = None  # of a batch: cases with one number belong to one problem
     override: Override | None = None
+    fixed_devices: Ints | None = None  # the only position that each may take; in a batch, or -1
 
     def __post_init__(self) -> None:
         if self.source is not None:  # its problems were checked
@@ -167,6 +207,10 @@ class Problem:
             raise InputError("a problem needs finite prices and one finite load a bus")
         if self.fixed_tap not in (None, *range(len(self.feeder.taps_pu))):
             raise InputError(f"the feeder has no tap {self.fixed_tap} to hold")
+        if (held := self.fixed_devices) is not None:
+            last = self.feeder.controls.last_position[1:]
+            if not (len(last) and held.shape == last.shape and ((held >= 0) & (held <= last)).all()):
+                raise InputError("a problem that holds its devices needs a position of each")
         if self.override is not None and not _only_stores(self.feeder, self.override):
             raise InputError("a problem may change only the range and the cost of a store")
 
@@ -180,10 +224,13 @@ class Problem:
         numbers = self.active_per_mwh, self.reactive_per_mvarh, self.fixed_tap
         active, reactive, tap = (number[cases] if np.ndim(number) else number for number in numbers)
         override = self.override and take(self.override, cases)
+        held = self.fixed_devices
+        held = held[cases] if held is not None and held.ndim == 2 else held
         if np.ndim(source := self.source[cases]):
-            return Problem(self.feeder, p, q, active, reactive, tap, source, override)
+            return Problem(self.feeder, p, q, active, reactive, tap, source, override, held)
         tap = None if tap in (None, -1) else int(tap)
-        return Problem(self.feeder, p, q, float(active), float(reactive), tap, None, override)
+        held = None if held is None or held[0] < 0 else held
+        return Problem(self.feeder, p, q, float(active), float(reactive), tap, None, override, held)
 
     def sources(self, count: int) -> Ints:
         """For each of its ``count`` cases a number that those of one problem share."""
@@ -225,6 +272,9 @@ class Problem:
         (lo, hi), tap = self.feeder.controls.box(wind_mw), self.feeder.controls.tap
         if self.fixed_tap is not None:
             lo[:, tap], hi[:, tap] = np.where(self.fixed_tap < 0, [lo[:, tap], hi[:, tap]], self.fixed_tap)
+        if (held := self.fixed_devices) is not None:
+            for end in (lo, hi):
+                end[:, tap + 1 :] = np.where(held < 0, end[:, tap + 1 :], held)
         if self.override is not None:
             mw = slice(self.feeder.controls.stations)
             lo[:, mw], hi[:, mw] = (
@@ -289,7 +339,11 @@ def batch_of(problems: Sequence[Problem], counts: Sequence[int]) -> Problem:
         override = take(
             _stacked([problem.override or _no_override(problem.feeder) for problem in distinct]), source
         )
-    return Problem(distinct[0].feeder, *fields, taps, source, override)  # type: ignore[call-arg]
+    held = None
+    if any(problem.fixed_devices is not None for problem in distinct):
+        free = np.full(len(distinct[0].feeder.controls.devices), -1)
+        held = per_case([free if each.fixed_devices is None else each.fixed_devices for each in distinct])
+    return Problem(distinct[0].feeder, *fields, taps, source, override, held)  # type: ignore[call-arg]
 
 
 def _stacked(overrides: Sequence[Override]) -> Override:
@@ -325,6 +379,8 @@ def feeder_to_json(feeder: Feeder) -> dict[str, Any]:
         "tap_positions": [int(position) for position in feeder.tap_positions],
         "tap_cost": float(feeder.tap_cost),
         "demand_error": float(feeder.demand_error),
+        "capacitors": list(map(device_to_json, feeder.capacitors)),
+        "regulators": list(map(device_to_json, feeder.regulators)),
     }
     return {
         "network": network_to_json(feeder.network),
@@ -359,6 +415,8 @@ def feeder_from_json(document: dict[str, Any], name: str) -> Feeder:
         tuple(int(position) for position in document.get("tap_positions", ())),
         float(document.get("tap_cost", 0)),
         float(document.get("demand_error", 0)),
+        tuple(map(capacitor_from_json, document.get("capacitors", ()))),
+        tuple(map(regulator_from_json, document.get("regulators", ()))),
     )
 
 
@@ -366,6 +424,7 @@ def problem_to_json(problem: Problem) -> dict[str, Any]:
     override = problem.override and vars(problem.override)
     optional = {
         "held_tap": None if problem.fixed_tap is None else int(problem.fixed_tap),
+        "held_devices": None if problem.fixed_devices is None else problem.fixed_devices.tolist(),
         "stores": override and {name: np.asarray(value, float).tolist() for name, value in override.items()},
     }
     return {
@@ -378,7 +437,7 @@ def problem_to_json(problem: Problem) -> dict[str, Any]:
 
 
 def problem_from_json(document: dict[str, Any], feeder: Feeder) -> Problem:
-    stores = document.get("stores")
+    stores, held = document.get("stores"), document.get("held_devices")
     return Problem(
         feeder,
         np.array(document["load_p_mw"], float),
@@ -387,6 +446,7 @@ def problem_from_json(document: dict[str, Any], feeder: Feeder) -> Problem:
         float(document["reactive_per_mvarh"]),
         None if document.get("held_tap") is None else int(document["held_tap"]),
         override=None if stores is None else Override(**{k: np.array(v, float) for k, v in stores.items()}),
+        fixed_devices=None if held is None else np.array([int(position) for position in held], int),
     )
 
 

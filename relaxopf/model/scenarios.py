@@ -78,9 +78,10 @@ def row_winds(feeder: Feeder, levels: Levels) -> Floats:
     shape = table_shape(feeder, levels)
     row = np.arange(math.prod(shape))
     from_top = [row // math.prod(shape[group + 1 :]) % count for group, count in enumerate(shape)]
-    return np.column_stack(
-        [level[::-1][from_top[group]] for level, group in zip(levels, feeder.controls.group, strict=True)]
-    )
+    winds = np.empty((len(row), len(levels)))
+    for station, group in enumerate(feeder.controls.group):
+        winds[:, station] = levels[station][::-1][from_top[group]]
+    return winds
 
 
 def next_levels_down(feeder: Feeder, levels: Levels) -> Floats:

@@ -17,7 +17,8 @@ from relaxopf.model.problem import Feeder, Problem
 from relaxopf.proof.cells import Boxes
 from relaxopf.proof.fixedpoint import network_ratings
 from relaxopf.proof.intervals import Interval, exactly, outward, rounded, squared_norm, stack
-from relaxopf.proof.sweep import rating_sizes
+from relaxopf.proof.sweep import gain_box, rating_sizes
+from relaxopf.proof.trees import Region
 
 _TOLERANCE = TOLERANCE_PU * (1 - 1e-6)  # leaves room for the rounding of adding it to a limit
 
@@ -30,9 +31,16 @@ class Given:
     q_fixed: Interval
     q_ratio: Interval
     v0: Interval
+    gain: Interval  # of each device
 
     def __getitem__(self, boxes: Ints) -> Given:
-        return Given(self.problem, self.q_fixed[:, boxes], self.q_ratio[:, boxes], self.v0[:, boxes])
+        return Given(
+            self.problem,
+            self.q_fixed[:, boxes],
+            self.q_ratio[:, boxes],
+            self.v0[:, boxes],
+            self.gain[:, boxes],
+        )
 
     def control(self, parameters: Interval) -> tuple[Interval, Interval]:
         """The injections and the reactive powers, in per unit."""
@@ -73,7 +81,13 @@ def given_of(problem: Problem, boxes: Boxes) -> Given:
     fixed = np.where(follows, 0, row_mvar / feeder.network.base_mva)
     ratio = np.divide(row_mvar, row_mw, out=np.zeros(row_mw.shape), where=follows)
     v0 = controls.slack_voltage_pu(boxes.control)[None] ** 2
-    return Given(problem, rounded(fixed), rounded(ratio), rounded(v0))
+    return Given(
+        problem,
+        rounded(fixed),
+        rounded(ratio),
+        rounded(v0),
+        gain_box(feeder, Region(boxes.control, boxes.control)),
+    )
 
 
 def stations_hold(given: Given, parameters: Floats) -> Bools:

@@ -173,6 +173,8 @@ def _lagrangian(problem: Problem, box: Interval, dual: Floats) -> _Sum:
         _add_limits(problem.feeder, total, dual)
     if dual[layout.loops].any():
         _add_loops(problem.feeder, total, box, dual[layout.loops])
+    if problem.feeder.controls.devices:
+        _add_devices(model, total, box)
     w = w_box(model, box)
     weights = _completed(model, box, w, total.slope, dual[layout.lines])
     _add_tangents(problem.feeder, total, weights)
@@ -208,6 +210,15 @@ def _add_loops(feeder: Feeder, total: _Sum, box: Interval, lam: Floats) -> None:
     total.slope_size[at.v] += to_v @ (size * np.abs(cuts.w))
     total.constant = total.constant + (lam * end).sum(axis=0)
     total.constant_size = total.constant_size + np.abs(lam * end).sum(axis=0)
+
+
+def _add_devices(model: BranchFlow, total: _Sum, box: Interval) -> None:
+    """``slope * (end * v - effect)``, with the end of the gain's range that keeps it positive."""
+    at, slope = model.at, total.slope[model.at.effect].copy()
+    term = slope * np.where(slope > 0, box.hi[at.gain], box.lo[at.gain])
+    np.add.at(total.slope, at.v.start + model.devices.bus, term)
+    np.add.at(total.slope_size, at.v.start + model.devices.bus, np.abs(term))
+    total.slope[at.effect] = 0  # its size stays, and covers the rounding of ``slope``
 
 
 def w_box(model: BranchFlow, box: Interval) -> Interval:

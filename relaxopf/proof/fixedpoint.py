@@ -6,6 +6,7 @@ in the branch-flow equations, so that all else follows from the two by a linear 
     y                                       its arguments
     ell = (p^2 + q^2) / w of each line      p, q, w
     v at each shunt of a radial feeder      v
+    gain * v at each device                 v
     v0 atan(a / c) - a / w0 on each loop    a = x p - r q,  c = w + r p + x q
 
 ``atan(a / c)`` is the angle across a line, and ``w0`` is ``w / v0`` without load.
@@ -42,6 +43,7 @@ class FixedPoint:
     parts: list[slice]  # p, q, w, v, a and c among the arguments
     feeds: Ints  # for each argument, the entry of y that depends on it
     per_w0: Floats  # of each line on a loop
+    devices: int  # the last so many of the arguments v are theirs
     arguments_by_y: Product
     meters_by_y: Product
     outputs_by_given: Product
@@ -50,11 +52,12 @@ class FixedPoint:
     def size(self) -> int:
         return int(self.feeds[-1]) + 1
 
-    def terms(self, arguments: Interval, v0: Interval) -> Interval:
+    def terms(self, arguments: Interval, v0: Interval, gain: Interval) -> Interval:
         """Encloses ``y`` over a box of its arguments; NaN unless ``w`` and ``c`` are positive."""
         p, q, w, v, a, c = (arguments[part] for part in self.parts)
         square, positive = squared_norm(p, q), np.where(w.lo > 0, w.lo, np.nan)
         ell = outward(np.maximum(square.lo, 0) / w.hi, square.hi / positive)
+        v = stack(v[: -self.devices], gain * v[-self.devices :]) if self.devices else v
         if not len(self.per_w0):
             return stack(ell, v)
         per_c = c.inverse()
@@ -63,16 +66,17 @@ class FixedPoint:
         bend = outward(np.arctan(tangent.hi) - tangent.hi - error, np.arctan(tangent.lo) - tangent.lo + error)
         return stack(ell, v, a * (v0 * per_c - exactly(self.per_w0)) + v0 * bend)
 
-    def terms_roughly(self, arguments: Floats, v0: Floats) -> Floats:
+    def terms_roughly(self, arguments: Floats, v0: Floats, gain: Floats) -> Floats:
         p, q, w, v, a, c = (arguments[part] for part in self.parts)
+        v = np.concatenate([v[: -self.devices], gain * v[-self.devices :]]) if self.devices else v
         return np.concatenate([(p * p + q * q) / w, v, v0 * np.arctan(a / c) - a * self.per_w0])
 
-    def slopes(self, arguments: Interval, v0: Interval) -> Interval:
+    def slopes(self, arguments: Interval, v0: Interval, gain: Interval) -> Interval:
         """For each argument, the derivative of the entry of ``y`` that it feeds, over the box."""
         p, q, w, v, a, c = (arguments[part] for part in self.parts)
         per_w = w.inverse()
         by_w = -(squared_norm(p, q) * per_w * per_w)
-        of_lines = (p + p) * per_w, (q + q) * per_w, by_w, exactly(np.ones(v.lo.shape))
+        of_lines = (p + p) * per_w, (q + q) * per_w, by_w, exactly(np.ones(v.lo[self.devices :].shape)), gain
         if not len(self.per_w0):
             return stack(*of_lines)
         tangent = a * c.inverse()
@@ -96,7 +100,7 @@ def fixed_point_of(feeder: Feeder) -> FixedPoint | None:
     per_w0 = 1 / (maps_of(feeder).no_load[lines.down] * lines.down_scale)[looped]
     r, reactance = (sparse.diags_array(part, format="csr")[looped] for part in (lines.z.real, lines.z.imag))
     a, c = reactance @ x[at.p] - r @ x[at.q], model.w[looped] + r @ x[at.p] + reactance @ x[at.q]
-    arguments = [x[at.p], x[at.q], model.w, x[at.v][shunts], a, c]
+    arguments = [x[at.p], x[at.q], model.w, x[at.v][np.r_[shunts, model.devices.bus]], a, c]
     ratings = [
         matrix[network_ratings(feeder)] for matrix in (model.ratings.p, model.ratings.q, model.ratings.v)
     ]
@@ -105,10 +109,12 @@ def fixed_point_of(feeder: Feeder) -> FixedPoint | None:
     )
 
     # The inputs are y and then what is given. Some of them are entries of x as they stand.
-    sizes = [len(lines.z), len(shunts), len(looped), feeder.controls.powers, 1, 2 * n]
+    devices = len(model.devices.bus)
+    sizes = [len(lines.z), len(shunts) + devices, len(looped), feeder.controls.powers, 1, 2 * n]
     inputs = sparse.eye_array(sum(sizes), format="csr")
     ell, v, angles, u, v0, demand = (inputs[part] for part in slices(sizes))
-    known = x[at.ell].T @ ell + x[at.v][shunts].T @ v + x[at.u].T @ u + x[[at.v0]].T @ v0
+    by_v = x[np.r_[at.v.start + shunts, at.effect]]
+    known = x[at.ell].T @ ell + by_v.T @ v + x[at.u].T @ u + x[[at.v0]].T @ v0
     if model.radial:
         flows, voltages = _along_the_tree(feeder, known, demand)
         second, first = outputs.after(voltages), flows
@@ -127,7 +133,11 @@ def fixed_point_of(feeder: Feeder) -> FixedPoint | None:
     y, given = slice(sum(sizes[:3])), slice(sum(sizes[:3]), None)
     blocks = (slice(len(feeds)), y), (slice(len(feeds), None), y), (slice(None), given)
     return FixedPoint(
-        parts, feeds, per_w0[:, None], *(product(second[rows], first[:, columns]) for rows, columns in blocks)
+        parts,
+        feeds,
+        per_w0[:, None],
+        devices,
+        *(product(second[rows], first[:, columns]) for rows, columns in blocks),
     )
 
 

@@ -130,7 +130,7 @@ class _Outer:
     column: Floats
     row: Floats
 
-    def __getitem__(self, rows: slice) -> _Outer:
+    def __getitem__(self, rows: Any) -> _Outer:
         return _Outer(self.column[rows], self.row)
 
     def __matmul__(self, x: Floats) -> Floats:

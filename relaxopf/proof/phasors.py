@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from relaxopf.model.arrays import Complexes, Floats
+from relaxopf.model.arrays import Complexes, Floats, Ints
 from relaxopf.proof.intervals import Interval, rounding_bound
 from relaxopf.proof.linear import TINY, IntervalMatrix
 
@@ -53,6 +53,18 @@ class Phasors:
         radius = np.abs(a) * other.radius + np.abs(b) * self.radius + self.reach * other.reach
         return _widened(a * b, radius, a * other.slopes + b * self.slopes, self.magnitude * other.magnitude)
 
+    def less(self, rows: Ints, other: Phasors) -> Phasors:
+        """With each row of ``other`` taken off one of these ``rows``, which may recur."""
+        centre, radius, slopes, size = (
+            part.copy() for part in (self.centre, self.radius, self.slopes, self.magnitude)
+        )
+        for at, row in enumerate(rows):
+            centre[row] -= other.centre[at]
+            slopes[:, row] -= other.slopes[:, at]
+            radius[row] += other.radius[at]
+            size[row] += other.magnitude[at]
+        return Phasors(centre, radius + rounding_bound(len(rows)) * size + _TINY, slopes)
+
     def inverse(self, floor: Floats) -> Phasors:
         """``1 / self`` for numbers of magnitude at least ``floor``, which may be zero.
 
@@ -84,6 +96,15 @@ def mapped(matrix: IntervalMatrix, x: Phasors) -> Phasors:
     """``matrix @ x``."""
     radius = matrix.radius(x.radius, x.magnitude) + TINY
     return Phasors(matrix.matrix @ x.centre, radius, matrix.matrix @ x.slopes)
+
+
+def stacked(first: Phasors, second: Phasors) -> Phasors:
+    """The rows of both."""
+    centre, radius = (
+        np.concatenate([first.centre, second.centre]),
+        np.concatenate([first.radius, second.radius]),
+    )
+    return Phasors(centre, radius, np.concatenate([first.slopes, second.slopes], axis=1))
 
 
 def discs(centre: Complexes, radius: Floats) -> Phasors:

@@ -1,8 +1,8 @@
 """The network's linear laws, inverted with a proved bound on the error (docs/meshed.md, "The response").
 
 The *state* is each bus's complex voltage ``V``, then each line's current ``I``. The *drive* is the current
-that each bus injects and, in the slack's place, its voltage. Kirchhoff's and Ohm's laws say
-``M state = (drive, 0)``. No angle appears, so nothing is assumed of one.
+that each bus injects and, in the slack's place, its voltage; then the voltage that each regulator takes off.
+Kirchhoff's and Ohm's laws say ``M state = (drive, 0)``. No angle appears, so nothing is assumed of one.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ def response_of(feeder: Feeder) -> tuple[IntervalMatrix, IntervalMatrix] | None:
     if buses > MAX_BUSES:
         return None
     laws, sizes = _laws(feeder)
-    inverse = verified_inverse(IntervalMatrix(laws, sizes * _OF_TURNS), buses)
+    inverse = verified_inverse(IntervalMatrix(laws, sizes * _OF_TURNS), buses + len(feeder.regulators))
     return None if inverse is None else (inverse[:buses], inverse[buses:])
 
 
@@ -45,10 +45,11 @@ def _laws(feeder: Feeder) -> tuple[Matrix, Matrix]:
 
     # Around a loop without a transformer the voltages cancel exactly, and the drops sum to zero. That sum
     # replaces Ohm's law of the closing line, so that tiny impedances do not make M nearly singular.
-    plain = abs(loops.signs) @ ((lines.up_turns != 1) | (lines.down_turns != 1)) == 0
-    kept = sparse.eye_array(len(lines.z), format="csr")[
-        np.setdiff1d(range(len(lines.z)), loops.closer[plain])
-    ]
+    turned, regulated = (lines.up_turns != 1) | (lines.down_turns != 1), model.devices.line
+    turned[regulated] = True
+    plain = abs(loops.signs) @ turned == 0
+    rest = np.setdiff1d(range(len(lines.z)), np.r_[loops.closer[plain], regulated])
+    kept = sparse.eye_array(len(lines.z), format="csr")[np.r_[regulated, rest]]
     around = loops.signs[np.flatnonzero(plain)]
 
     def blocks(at_bus: Matrix, across: Matrix, z: Matrix, around: Matrix) -> Matrix:

@@ -54,7 +54,7 @@ def examine(problem: Problem, boxes: Boxes, deadline: Deadline = NEVER) -> tuple
     One that is not finished by the deadline does not hold.
     """
     count, stations = len(boxes.lo), problem.feeder.controls.stations
-    widest = (boxes.hi - boxes.lo)[:, :stations].argmax(axis=1)
+    widest = _largest((boxes.hi - boxes.lo).T[:stations])
     outcome, none = Outcome(np.zeros(count, bool), np.ones(count, int), widest), np.zeros(0, int)
     found = [Suspects(none, none, boxes.lo[:0], np.zeros(0), np.zeros(0), none)]
     if deadline.passed or (flow := fixed_point_of(problem.feeder)) is None:
@@ -89,7 +89,7 @@ def holds_throughout(problem: Problem, boxes: Boxes, owner: Ints, owners: int, b
     while True:
         holds[owner[suspects.box[suspects.excess > 0]]] = False
         np.add.at(used, owner[~outcome.holds], 2 * outcome.work[~outcome.holds])
-        holds &= used <= budget
+        holds &= used <= (budget if boxes.lo.shape[1] else 0)  # a point has no halves
         left = np.flatnonzero(~outcome.holds & holds[owner])
         if not len(left):
             return holds
@@ -119,7 +119,7 @@ class _State:
         return self.linear[len(self.flow.feeds) :] + self.flow.meters_by_y @ self.y
 
     def image(self) -> Interval:
-        return self.flow.terms(self.arguments(), self.given.v0)
+        return self.flow.terms(self.arguments(), self.given.v0, self.given.gain)
 
     def on(self, box: Interval) -> _State:
         return replace(self, box=box, linear=self.flow.outputs_by_given @ self.given.at(box))
@@ -169,7 +169,7 @@ def _by_slopes(state: _State, excess: Excess, box: Ints, limit: Ints) -> list[Su
         shrunk = ((face.lo != state.box.lo) | (face.hi != state.box.hi)).any(axis=0)
         again = unproved & (there <= 0) & (shrunk | (turn == 0)) & (turn < _ROUNDS - 1)
         spread = np.nan_to_num((slope.hi - slope.lo) * (face.hi - face.lo))
-        axis = np.where(spread.any(axis=0), spread, state.box.hi - state.box.lo).argmax(axis=0)
+        axis = _largest(np.where(spread.any(axis=0), spread, state.box.hi - state.box.lo))
         found.append(take(Suspects(box, limit, point.T, there, bound - there, axis), unproved & ~again))
         if not again.any():
             break
@@ -186,7 +186,10 @@ def _slopes(state: _State, excess: Excess, limit: Ints, known: Interval | None) 
     ``s = meters_by_y' g + arguments_by_y' J' s``. One that is ``known`` for a larger box holds on this one.
     """
     flow, by_meters = state.flow, excess.slopes(state.meters(), limit)
-    terms, direct = flow.slopes(state.arguments(), state.given.v0), flow.meters_by_y.transposed @ by_meters
+    terms, direct = (
+        flow.slopes(state.arguments(), state.given.v0, state.given.gain),
+        flow.meters_by_y.transposed @ by_meters,
+    )
 
     def step(adjoint: Interval) -> Interval:
         return direct + flow.arguments_by_y.transposed @ (terms * adjoint[flow.feeds])
@@ -215,15 +218,21 @@ def _bound(
     that, plus the ``climb`` from there, plus the adjoint times the rough solution's residual."""
     flow, at_point = state.flow, state.on(exactly(point))
     linear, y = at_point.linear.lo[: len(flow.feeds)], (state.y.lo + state.y.hi) / 2
+    fixed = state.given.v0.lo, state.given.gain.lo
     for _ in range(25):
-        before = flow.terms_roughly(linear + flow.arguments_by_y.roughly(y), state.given.v0.lo)
-        y = flow.terms_roughly(linear + flow.arguments_by_y.roughly(before), state.given.v0.lo)
+        before = flow.terms_roughly(linear + flow.arguments_by_y.roughly(y), *fixed)
+        y = flow.terms_roughly(linear + flow.arguments_by_y.roughly(before), *fixed)
         if not (np.abs(y - before) > 1e-10 * (1e-2 + np.abs(y))).any():
             break
     at_point = replace(at_point, y=exactly(np.clip(y, state.y.lo, state.y.hi)))
     there = excess.at(at_point.meters())[limit, np.arange(len(limit))].hi
     parts = np.concatenate([there[None], climb.hi, (adjoint * (at_point.image() - at_point.y)).hi])
     return there, parts.sum(axis=0) + rounding_bound(len(parts)) * np.abs(parts).sum(axis=0)
+
+
+def _largest(by_parameter: Floats) -> Ints:
+    """A cell without stations may have no parameter."""
+    return by_parameter.argmax(axis=0) if len(by_parameter) else np.zeros(by_parameter.shape[1], int)
 
 
 def _batches(flow: FixedPoint, count: int) -> list[Ints]:

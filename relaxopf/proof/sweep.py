@@ -18,7 +18,7 @@ from relaxopf.model.branchflow import BranchFlow, branch_flow
 from relaxopf.model.problem import Feeder, Problem
 from relaxopf.proof.intervals import Interval, outward, rounded, rounding_bound, squared_norm
 from relaxopf.proof.linear import IntervalMatrix, linear_map
-from relaxopf.proof.meshed import phasor_box
+from relaxopf.proof.meshed import phasor_box, turns_box
 from relaxopf.proof.trees import Region
 
 SWEEPS, FEW_SWEEPS = 10, 3
@@ -33,8 +33,8 @@ class Maps:
     no_load: Floats  # v / v0 without load
     closing: IntervalMatrix | None  # (p, q) -> the part of (p, q, p0, q0) that the lines off the tree carry
     demand: IntervalMatrix  # (active demand, reactive demand) -> (p, q, p0, q0)
-    backward: IntervalMatrix  # (v, ell, u) -> the rest of (p, q, p0, q0)
-    forward: IntervalMatrix  # x -> v, from v0, p, q and ell
+    backward: IntervalMatrix  # (v, ell, u, effect) -> the rest of (p, q, p0, q0)
+    forward: IntervalMatrix  # x -> v, from v0, p, q, ell and the regulators' effects
     w: IntervalMatrix  # v -> w
     rating_p: IntervalMatrix
     rating_q: IntervalMatrix
@@ -82,7 +82,22 @@ def controls_box(feeder: Feeder, region: Region) -> Interval:
     controls, ends = feeder.controls, (region.lo, region.hi)
     box[model.at.u] = outward(*(end.T[: controls.powers] / base for end in ends))
     box[model.at.v0] = outward(*(controls.slack_voltage_pu(end) ** 2 for end in ends))
+    if controls.devices:
+        box[model.at.gain] = gain_box(feeder, region)
+        box[model.at.effect] = _effects(model, box)
     return box
+
+
+def gain_box(feeder: Feeder, region: Region) -> Interval:
+    """Each device's gain is monotone in its position, so it lies between those at the ends of its range."""
+    devices, controls = branch_flow(feeder).devices, feeder.controls
+    first, last = (devices.gains(controls.device_settings(end)).T for end in (region.lo, region.hi))
+    error = rounding_bound(0) * (1 + np.maximum(np.abs(first), np.abs(last)))
+    return Interval(np.minimum(first, last) - error, np.maximum(first, last) + error)
+
+
+def _effects(model: BranchFlow, x: Interval) -> Interval:
+    return x[model.at.gain] * x[model.at.v.start + model.devices.bus]
 
 
 def first_box(problem: Problem, region: Region) -> Interval:
@@ -96,18 +111,46 @@ def first_box(problem: Problem, region: Region) -> Interval:
         current = (up_root * high[lines.up] + down_root * high[lines.down]) / np.abs(lines.z)[:, None]
     if model.radial:  # Kirchhoff: at most the sum of the currents drawn downstream
         maps = maps_of(feeder)
-        power = np.abs(problem.demand_columns) + np.zeros(low.shape)
-        for bus, most in zip(feeder.controls.bus, box[at.u].magnitude, strict=True):
-            power[bus] += most
-        with np.errstate(divide="ignore", invalid="ignore"):  # a floor of zero bounds nothing
-            drawn = power / low + np.abs(model.shunt)[:, None] * high
         refer = np.sqrt(maps.no_load)[:, None]
-        current = np.fmin(current, maps.below @ (refer * drawn) / (down_root * refer[lines.down]))
+        below = maps.below @ (refer * _drawn(problem, box, low, high)) / (down_root * refer[lines.down])
+        current = np.fmin(
+            current, below * _most_turns(model, box).prod(axis=0) if feeder.regulators else below
+        )
+    elif feeder.regulators:  # Kirchhoff at each one's output
+        drawn, turns = _drawn(problem, box, low, high), _most_turns(model, box)
+        for line, forward, most in zip(model.devices.line, model.devices.forward, turns, strict=True):
+            bus, others = (lines.down if forward else lines.up)[line], np.arange(len(lines.z)) != line
+            leaving, arriving = others & (lines.up == bus), others & (lines.down == bus)
+            onward = np.concatenate(
+                [up_root[leaving] * current[leaving], down_root[arriving] * current[arriving]]
+            )
+            current[line] = (drawn[bus] + onward.sum(axis=0) * turns.prod(axis=0)) * most
     current = current * (1 + rounding_bound(4 * at.size)) + 1e-100
     flow = current * down_root * high[lines.down]
     box.hi[at.ell] = current**2
     box[at.p] = box[at.q] = Interval(-flow, flow)
     return box
+
+
+def _drawn(problem: Problem, box: Interval, low: Floats, high: Floats) -> Floats:
+    """The most current that each bus draws, at voltages from ``low`` to ``high``."""
+    feeder, model = problem.feeder, branch_flow(problem.feeder)
+    power, admittance = np.abs(problem.demand_columns) + np.zeros(low.shape), np.abs(model.shunt)[:, None]
+    for bus, most in zip(feeder.controls.bus, box[model.at.u].magnitude, strict=True):
+        power[bus] += most
+    with np.errstate(divide="ignore", invalid="ignore"):  # a floor of zero bounds nothing
+        drawn = power / low + admittance * high
+    for bus, step, steps in zip(
+        model.devices.bus, model.devices.admittance, box.hi[model.at.gain], strict=False
+    ):
+        drawn[bus] += abs(step) * steps * high[bus]
+    return drawn
+
+
+def _most_turns(model: BranchFlow, box: Interval) -> Floats:
+    """For each regulator, the most by which it multiplies a current, either way."""
+    turns = turns_box(model, box)
+    return np.maximum(turns.hi, 1 / turns.lo)
 
 
 def demand_flows(problem: Problem) -> Interval:
@@ -118,7 +161,8 @@ def demand_flows(problem: Problem) -> Interval:
 
 def sweep(feeder: Feeder, demand: Interval, x: Interval, *, shrink: bool) -> Interval:
     """One sweep. It keeps every solution that lies in ``x``; with ``shrink`` it stays inside ``x``."""
-    maps, at, x = maps_of(feeder), branch_flow(feeder).at, x.copy()
+    maps, model, x = maps_of(feeder), branch_flow(feeder), x.copy()
+    at = model.at
 
     def update(block: slice, image: Interval) -> None:
         x[block] = x[block].meet(image) if shrink else image
@@ -128,6 +172,12 @@ def sweep(feeder: Feeder, demand: Interval, x: Interval, *, shrink: bool) -> Int
     tap = x[at.v0].copy()
     update(at.v, maps.forward @ x)
     x[at.v0] = tap
+    if feeder.controls.devices:
+        update(at.effect, _effects(model, x))
+    if feeder.regulators:  # at once, as every voltage behind them waits for this
+        update(at.v, maps.forward @ x)
+        x[at.v0] = tap
+        update(at.effect, _effects(model, x))
     square, w = squared_norm(x[at.p], x[at.q]), maps.w @ x[at.v]
     positive = np.where(w.lo > 0, w.lo, np.nan)
     update(at.ell, outward(np.maximum(square.lo, 0) / w.hi, square.hi / positive))

@@ -41,6 +41,9 @@ class Chordal:
 @lru_cache(maxsize=8)
 def chordal_of(feeder: Feeder) -> Chordal:
     lines, buses = branch_flow(feeder).lines, feeder.network.size
+    if feeder.regulators and not branch_flow(feeder).radial:  # ``_products`` takes every ratio as fixed
+        cause = f"the model sdp cannot take the regulator {feeder.regulators[0].name} on a meshed feeder"
+        raise InputError(cause, feeder.network.name, mend="Use soc-cuts")
     cliques = [
         clique for clique in chordal_cliques(buses, lines.up, lines.down, _LARGEST_CLIQUE) if len(clique) > 2
     ]

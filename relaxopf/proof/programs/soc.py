@@ -18,6 +18,8 @@ from relaxopf.proof.linear import rounded_matrix
 from relaxopf.proof.sweep import controls_box, first_box, maps_of, tightened
 from relaxopf.proof.trees import Region
 
+_ONE_GAIN = 1e-10  # a range that is only rounding
+
 
 @dataclass(frozen=True, eq=False)
 class Scope:
@@ -41,10 +43,27 @@ def soc_program(scope: Scope, added: Mapping[str, Interval] | None = None) -> Co
     """Its variables are the branch-flow model's ``x``, then those ``added``. It costs minus the yield."""
     at = branch_flow(scope.problem.feeder).at
     places = {"p": at.p, "q": at.q, "p0": [at.p0], "q0": [at.q0], "v": at.v, "ell": at.ell, "u": at.u}
+    places |= {"effect": at.effect, "gain": at.gain} if scope.problem.feeder.controls.devices else {}
     variables, box, _ = declare(
         {name: scope.box[place] for name, place in places.items()} | dict(added or {})
     )
-    return ConeProgram(variables, box, *_constraints_and_cost(scope.problem, len(box.lo)))
+    constraints, cost = _constraints_and_cost(scope.problem, len(box.lo))
+    if scope.problem.feeder.controls.devices:
+        constraints = constraints | device_cones(scope, identity(len(box.lo)))
+    return ConeProgram(variables, box, constraints, cost)
+
+
+def device_cones(scope: Scope, x: Affine) -> dict[str, Cones]:
+    """``least gain * v <= effect <= most gain * v``. With one position that is an equation."""
+    model = branch_flow(scope.problem.feeder)
+    effect, v, gain = x[model.at.effect], x[model.at.v][model.devices.bus], scope.limits[model.at.gain]
+    one, free = (np.flatnonzero((gain.hi - gain.lo < _ONE_GAIN) == side) for side in (True, False))
+    return {
+        "fixed_devices": zero(effect[one] - v[one] * gain[one]),
+        "device_ranges": nonnegative(
+            effect[free] - v[free] * gain.lo[free], v[free] * gain.hi[free] - effect[free]
+        ),
+    }
 
 
 @lru_cache(maxsize=8)
@@ -91,10 +110,16 @@ def typical_sizes(feeder: Feeder) -> Floats:
     at = model.at
     power = np.hypot(network.buses.load_p_mw, network.buses.load_q_mvar) + np.abs(feeder.generation_mva)
     np.add.at(power, feeder.controls.bus, feeder.axis_size)
+    for bank in feeder.capacitors:
+        power[bank.bus] += abs(bank.step_mvar) * bank.steps
     power = power / network.base_mva + np.abs(model.shunt)
+    power = power if power.any() else power + 1 / len(power)
     flow = maps_of(feeder).below @ power if model.radial else np.full(len(model.lines.up), power.sum() / 4)
     flow = np.maximum(flow, 1e-3 * power.sum())
     size = np.ones(at.size)
     size[at.p], size[at.q], size[at.ell] = flow, flow, flow**2
     size[[at.p0, at.q0]], size[at.u] = power.sum(), feeder.axis_size / network.base_mva
+    size[at.effect] = size[at.gain] = [bank.steps for bank in feeder.capacitors] + [0.2] * len(
+        feeder.regulators
+    )
     return size
