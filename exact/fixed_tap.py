@@ -10,8 +10,7 @@ import numpy as np
 
 from relaxopf.exact.batch import Request, solve_all
 from relaxopf.exact.local.problem import at_wind
-from relaxopf.exact.local.sqp import optimise
-from relaxopf.exact.local.taps import with_tap
+from relaxopf.exact.local.taps import at_own_taps, with_tap
 from relaxopf.exact.publish import within_own_limits
 from relaxopf.exact.table import with_verdicts
 from relaxopf.exact.tuning import TUNING
@@ -76,7 +75,7 @@ def _usable_taps(table: Table) -> list[int]:
     """Those at which the local search finds a control for the highest winds, and so for any row."""
     each, controls = np.arange(len(table.problem.feeder.taps_pu)), table.problem.feeder.controls
     wind_mw = np.tile(table.rows.wind_mw.max(axis=0), (len(each), 1))
-    found = optimise(at_wind(table.problem, wind_mw), controls.start(wind_mw, each), TUNING.survey_steps)
+    found = at_own_taps(at_wind(table.problem, wind_mw), controls.start(wind_mw, each), TUNING.survey_steps)
     return each[found.feasible].tolist()
 
 
@@ -95,7 +94,7 @@ def with_surveyed_taps(tables: Sequence[Table]) -> list[Table]:
     wind_mw = np.vstack([tables[at].rows.wind_mw for at, _ in wanted])
     start = np.vstack([with_tap(feeder, starts[at], tap) for at, tap in wanted])
     points, rows = (
-        optimise(at_wind(batch, wind_mw), start, TUNING.survey_steps),
+        at_own_taps(at_wind(batch, wind_mw), start, TUNING.survey_steps),
         blank_rows(controls, wind_mw),
     )
     found = points.feasible

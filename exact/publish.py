@@ -83,6 +83,7 @@ def _with_controls(problem: Problem, solution: Solution) -> Rows:
     state = operate(problem, rows.control(controls), newton=False)
     found = incumbent.feasible & state.feasible
     rows.beta[~found] = rows.firm_mw[~found] = rows.q_mvar[~found] = rows.slack_voltage_pu[~found] = np.nan
+    rows.device_settings[~found] = np.nan
     for column in ("slack_p_mw", "slack_q_mvar", "loss_mw", "objective"):
         getattr(rows, column)[found] = getattr(state, column)[found]
     return rows

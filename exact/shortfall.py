@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from relaxopf.exact.local.problem import LocalProblem
-from relaxopf.exact.local.sqp import optimise
-from relaxopf.exact.local.taps import with_tap
+from relaxopf.exact.local.taps import at_own_taps, with_tap
 from relaxopf.exact.tuning import TUNING
 from relaxopf.model.arrays import Floats, Ints
 from relaxopf.model.deadline import Deadline
@@ -51,7 +50,7 @@ def _name(
         easier = replace(
             local[row], problem=local.problem.unpriced, emphasis=np.where(of_kind[eased], 1e-6, 1.0)
         )
-        tried = optimise(easier, with_tap(feeder, control[row], tap), TUNING.easing_steps, deadline)
+        tried = at_own_taps(easier, with_tap(feeder, control[row], tap), TUNING.easing_steps, deadline)
         each, control = np.r_[each, row], np.r_[control, tried.control]
 
     excess, by_kind = excess_by_kind(each, control)

@@ -41,6 +41,7 @@ class Tuning:
     branch_room: float = 0.3  # while all branches have this share of their limit left, a step ignores them
     near_rows: int = 200  # of a quadratic program that are tried first, as few of many bind
     tap_turns: tuple[int, int] = 2, 4  # of choosing a tap again: plain rows, and those with scenarios
+    neighbour_turns: int = 2  # of moving one device or the tap by a position; a tree finds what they miss
     few_entries: int = 60  # of the controls in all; then the neighbouring taps cost less than another turn
     near_limit_pu: float = 1e-2  # a limit with more room at three taps is not broken at those between
     breach_price: float = 1e3  # of a per unit over a limit, in whole objectives, when taps are ranked
@@ -58,6 +59,7 @@ class Tuning:
     max_nodes: int = 20_000  # that are bounded for one tree; its certificate then has tens of MB
     first_nodes: tuple[int, int] = 250, 2_500  # before OBBT gets a turn: radial, and meshed
     store_nodes: int = 4_000  # the same with stores: at its price, one ties with a station at its bus
+    device_nodes: int = 6_000  # and with devices, whose positions must be split whatever the flows' ranges
     patience: int = 8  # times the budget, for a tree that is about to close: with less than
     closing_share: float = 0.25  # this share of it open
     round_batches: int = 4  # of the checker's size, in one round: the search's own steps have more overhead

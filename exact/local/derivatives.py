@@ -15,7 +15,7 @@ from scipy import sparse
 
 from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, Matrix, fastest
 from relaxopf.model.limits import limits_of, order_of
-from relaxopf.model.operation import Operation, grid_of, meters_of
+from relaxopf.model.operation import Operation, grid_of, meters_of, variation_of
 from relaxopf.model.problem import Feeder, Problem
 
 _ITERATIONS = 60
@@ -30,6 +30,7 @@ class _Maps:
     z: Callable[[Complexes], Complexes]  # currents at the buses -> unknowns, in the same precision if it can
     z_transposed: Callable[[Complexes], Complexes]  # of the unknowns, or of the buses' voltages alone
     by_power: Complexes  # unknowns x powers: for a current at each one's bus
+    by_slack: Complexes  # unknowns: for a voltage of 1 at the slack
     series: Matrix
     series_transposed: Matrix
     slack: Complexes  # unknowns -> the slack's current
@@ -70,6 +71,7 @@ def _maps(feeder: Feeder) -> _Maps:
         z,
         z_transposed,
         z((np.arange(buses)[:, None] == feeder.controls.bus) + 0j),
+        grid.respond(np.array([feeder.slack]), np.ones((1, 1)))[:, 0],
         _quickest(grid.series),
         _quickest(grid.series.T),
         grid.slack_rows.toarray()[0],
@@ -86,7 +88,10 @@ def _quickest(matrix: Matrix) -> Matrix:
 
 
 class Derivatives:
-    """Of solved cases. ``factors`` (cases x powers) is how much of each power a case injects."""
+    """Of solved cases. ``factors`` (cases x powers) is how much of each power a case injects.
+
+    If it goes on over the integer axes, so do all derivatives, in the terms of ``coordinates.py``.
+    """
 
     def __init__(
         self, problem: Problem, control: Floats, state: Operation, factors: Floats, accuracy: float = ACCURACY
@@ -94,7 +99,10 @@ class Derivatives:
         feeder, self.accuracy = problem.feeder, accuracy
         self.problem, self.maps, self.buses = problem, _maps(feeder), feeder.network.size
         self.base, self.controls = feeder.network.base_mva, feeder.controls
-        self.control_pu, self.factors = (control * factors).T / self.base, factors / self.base
+        powers, self.moving = self.controls.powers, factors.shape[1]
+        self.relaxed, factors = self.moving > powers, factors[:, :powers]
+        self.control_pu, self.factors = (control[:, :powers] * factors).T / self.base, factors / self.base
+        self.variation = variation_of(feeder, self.controls.device_settings(control))
         self.unknowns, self.power = state.unknowns.T, state.injection_pu.T
         self.voltage = self.unknowns[: self.buses]
         pull = (-self.power / self.voltage**2).conj()  # dI = conj(dS / V) + pull * conj(dV)
@@ -113,7 +121,10 @@ class Derivatives:
 
         It leaves out what the stations earn and cost, and their own limits.
         """
-        adjoint, by_supply = self._adjoint(weight, multipliers.T)
+        adjoint, by_supply, _ = self._adjoint(weight, multipliers.T)
+        return self._by_power(adjoint, by_supply)
+
+    def _by_power(self, adjoint: Complexes, by_supply: Complexes) -> Complexes:
         slope = adjoint / self.voltage.conj()
         slope[self.problem.feeder.slack] = -by_supply
         return slope
@@ -127,8 +138,13 @@ class Derivatives:
         multipliers = (
             np.zeros((len(weight), self.order.stations.start)) if multipliers is None else multipliers
         )
-        slope = self.by_power(weight, multipliers)[self.controls.bus].T
-        return ((slope * self.controls.unit.conj()).real + weight[:, None] * self._earnings()) * self.factors
+        adjoint, by_supply, by_unknowns = self._adjoint(weight, multipliers.T)
+        slope = self._by_power(adjoint, by_supply)[self.controls.bus].T
+        slope = ((slope * self.controls.unit.conj()).real + weight[:, None] * self._earnings()) * self.factors
+        if not self.relaxed:
+            return slope
+        through = np.einsum("bc,bca->ca", by_unknowns, self._first_moves)
+        return np.hstack([slope, (through + by_supply.conj()[:, None] * self._direct_supply).real])
 
     def linearise(self, *, branches: bool = True) -> tuple[Floats, Floats]:
         """The slopes of the objective (cases x powers) and of each excess (limits x cases x powers).
@@ -144,7 +160,8 @@ class Derivatives:
             self.voltage[feeder.slack, :, None]
             * _times(maps.slack[None].__matmul__, self.d_unknowns)[0].conj()
         )
-        self.d_supply = through - self.d_power * (controls.bus == feeder.slack)
+        direct = -self.d_power * (controls.bus == feeder.slack)
+        self.d_supply = through + (np.hstack([direct, self._direct_supply]) if self.relaxed else direct)
         self.d_size = _along(self.voltage, self.d_voltage)
 
         d_ends = self.d_size[:0]
@@ -156,12 +173,12 @@ class Derivatives:
             )
         on_slack = np.array([-self.d_supply.real, -self.d_supply.imag, _along(self.supply, self.d_supply)])
         on_buses = self.d_size[maps.others]
-        excess = np.concatenate([on_buses, -on_buses, on_slack, d_ends, self._station_slopes()])
+        excess = np.concatenate([on_buses, -on_buses, on_slack, d_ends, self._padded(self._station_slopes())])
 
         by_loss, by_supply = self._prices()
         d_loss = np.einsum("bc,bca->ca", self._loss_slope, self.d_unknowns).real
         objective = by_loss[:, None] * d_loss + (by_supply.conj()[:, None] * self.d_supply).real
-        return objective + self._earnings() * self.factors, excess
+        return objective + self._padded(self._earnings() * self.factors), excess
 
     def hessian(self, weight: Floats, multipliers: Floats) -> Floats:
         """Of ``weight * objective - multipliers . excess`` (cases x powers x powers), after ``linearise``."""
@@ -174,25 +191,86 @@ class Derivatives:
             curve -= self._limits_curve(multipliers)
 
         # The power flow's own curvature: the adjoint prices the second derivative of conj(S / V).
-        price = self._adjoint(weight, multipliers, _CURVE_ACCURACY)[0].conj() / self.voltage**2
+        adjoint, by_supply, by_unknowns = self._adjoint(weight, multipliers, _CURVE_ACCURACY)
+        price = adjoint.conj() / self.voltage**2
         curve += _outer(2 * price * self.power / self.voltage, self.d_voltage, self.d_voltage)
         bus = self.controls.bus
         mixed = ((price[bus] * self.d_power.T)[..., None] * self.d_voltage[bus]).real.transpose(1, 0, 2)
+        if self.relaxed:
+            mixed = np.concatenate([mixed, self._mixed_with_moves(by_supply, by_unknowns)], axis=1)
         return curve - mixed - mixed.transpose(0, 2, 1)
+
+    def _padded(self, by_power: Floats) -> Floats:
+        """Slopes in the powers, with zeros for the integer axes."""
+        if not self.relaxed:
+            return by_power
+        return np.concatenate(
+            [by_power, np.zeros((*by_power.shape[:-1], 1 + len(self.controls.devices)))], -1
+        )
+
+    def _changed(self, unchanged: Complexes) -> Complexes:
+        return unchanged if self.variation is None else self.variation.corrected(unchanged)
+
+    @cached_property
+    def _by_entry(self) -> Complexes:
+        """Unknowns x cases x entries: the response to a 1 in the row of each entry that a device changes."""
+        assert self.variation is not None
+        return self._changed(self.variation.entries.response[:, None].repeat(len(self.supply), axis=1))
+
+    @cached_property
+    def _of_device(self) -> Complexes:
+        """Entries x devices: the slope of each entry in each coordinate."""
+        assert self.variation is not None
+        entries = self.variation.entries
+        return entries.unit[:, None] * (entries.device[:, None] == np.arange(len(self.controls.devices)))
+
+    @cached_property
+    def _first_moves(self) -> Complexes:
+        """The response to each integer axis, if the buses' currents stayed as they are."""
+        assert self.variation is not None
+        by_tap = self._changed(self.maps.by_slack[:, None].repeat(len(self.supply), axis=1))
+        by_device = -(self._by_entry * self.unknowns[self.variation.entries.column].T) @ self._of_device
+        return np.concatenate([by_tap[..., None], by_device], axis=2)
+
+    @cached_property
+    def _direct_supply(self) -> Complexes:
+        """Cases x integer axes: what the slack's power gains with the network's currents unchanged."""
+        assert self.variation is not None
+        slack, at_slack = self.problem.feeder.slack, self.variation.entries.at_slack
+        voltage, banks = self.voltage[slack], self.variation.value[at_slack].sum(axis=0)
+        by_tap = (self.supply + self.power[slack]) / voltage + (banks * voltage).conj()
+        return np.column_stack(
+            [by_tap, np.outer(np.abs(voltage) ** 2, self._of_device[at_slack].sum(axis=0).conj())]
+        )
+
+    def _mixed_with_moves(self, by_supply: Complexes, by_unknowns: Complexes) -> Floats:
+        """Cases x integer axes x axes: minus the curvature that is due to a coordinate times an unknown."""
+        assert self.variation is not None
+        d_current = _times(self.maps.slack[None].__matmul__, self.d_unknowns)[0]
+        price = np.einsum("bc,bce->ec", by_unknowns, self._by_entry)[..., None]
+        by_device = np.einsum(
+            "ed,eca->cda", self._of_device, price * self.d_unknowns[self.variation.entries.column]
+        )
+        return np.concatenate([-(by_supply[:, None] * d_current)[:, None], by_device], axis=1).real
 
     def _response(self) -> Complexes:
         """``dX = Z (conj(dS / V) + pull * conj(dV))`` for each power."""
         first = self.maps.by_power[:, None] * (self.d_power / self.voltage[self.controls.bus].T).conj()
+        first = self._changed(first)
+        first = np.concatenate([first, self._first_moves], axis=2) if self.relaxed else first
 
         def following(term: Complexes) -> Complexes:
-            return _times(self.maps.z, self._pull[term.dtype][..., None] * term[: self.buses].conj())
+            return self._changed(
+                _times(self.maps.z, self._pull[term.dtype][..., None] * term[: self.buses].conj())
+            )
 
         return _series(following, first, self.accuracy)
 
     def _adjoint(
         self, weight: Floats, multipliers: Floats, accuracy: float = 0
-    ) -> tuple[Complexes, Complexes]:
-        """``a``, where an extra current ``s`` adds ``Re(a s)`` to the Lagrangian; the supply's price."""
+    ) -> tuple[Complexes, Complexes, Complexes]:
+        """``a``, where an extra current ``s`` adds ``Re(a s)`` to the Lagrangian; the supply's price; and,
+        if relaxed, the slope in a change of the unknowns, with all that follows from it."""
         maps, (by_loss, by_supply) = self.maps, self._prices()
         reverse_p, reverse_q = multipliers[self.order.reverse]
         (rating,) = multipliers[self.order.substation_rating]
@@ -206,9 +284,15 @@ class Derivatives:
                 slope -= maps.ends.T @ (on_ends * _direction(self.ends).conj())
 
         def following(term: Complexes) -> Complexes:
-            return maps.z_transposed((self._pull[term.dtype] * term).conj())
+            return back((self._pull[term.dtype] * term).conj())
 
-        return _series(following, maps.z_transposed(slope), max(accuracy, self.accuracy)), by_supply
+        def back(by: Complexes) -> Complexes:
+            return maps.z_transposed(by if self.variation is None else self.variation.corrected_slope(by))
+
+        adjoint = _series(following, back(slope), max(accuracy, self.accuracy))
+        if self.relaxed:
+            slope[: self.buses] += (self._pull[np.dtype(complex)] * adjoint).conj()
+        return adjoint, by_supply, slope
 
     def _magnitude_prices(self, multipliers: Floats) -> tuple[Floats, Floats]:
         """What the limits charge for each ``|V|`` and for each limited ``|I|``."""
@@ -231,7 +315,8 @@ class Derivatives:
             curve += product + product.transpose(0, 2, 1)
         if not len(self.controls.q_station):
             return curve
-        return curve + _bend(multipliers[self.order.station_rating], *self._station_powers())
+        power, d_power = self._station_powers()
+        return curve + _bend(multipliers[self.order.station_rating], power, self._padded(d_power))
 
     def _end_voltages(self) -> tuple[Floats, Floats]:
         """What multiplies each limited ``|I|``, and its slope: ``|V|`` for a rating in MVA, or else 1."""

@@ -25,11 +25,9 @@ class Expansion(NamedTuple):
 
 
 def derivatives_of(local: LocalProblem, state: Operation, control: Floats, accuracy: float) -> Derivatives:
-    powers = local.problem.feeder.controls.powers
-    cases = control[:, :powers].repeat(local.scenarios, axis=0)
-    factors = (
-        np.ones(cases.shape) if local.factors is None else local.factors[..., :powers].reshape(cases.shape)
-    )
+    cases = control.repeat(local.scenarios, axis=0)
+    shape = len(cases), local.moving
+    factors = np.ones(shape) if local.factors is None else local.factors[..., : local.moving].reshape(shape)
     return Derivatives(local.cases, cases, state, factors, accuracy)
 
 
@@ -49,7 +47,7 @@ def _in_full(
     heeded[:, branches] = near = (state.excess_pu[:, branches] > -room[branches]).any() or prices[
         :, branches
     ].any()
-    flow, powers = derivatives_of(local, state, control, accuracy), feeder.controls.powers
+    flow, powers = derivatives_of(local, state, control, accuracy), local.moving
     gradient, normals = flow.linearise(branches=bool(near))
     curve = flow.hessian(1.0 * (np.arange(len(prices)) % scenarios == 0), prices)
     return Expansion(
@@ -66,7 +64,7 @@ def _with_few_limits(
     """Of a further scenario it takes the slopes of a few limits, each by its adjoint, and no curvature."""
     assert local.factors is not None
     feeder, (count, scenarios, _) = local.problem.feeder, local.factors.shape
-    limits, powers = state.excess_pu.shape[1], feeder.controls.powers
+    limits, powers = state.excess_pu.shape[1], local.moving
     first = replace(
         local, factors=local.factors[:, :1], loads=None if local.loads is None else local.loads[:, :1]
     )
@@ -82,7 +80,7 @@ def _with_few_limits(
         return own
     case, limit = point * scenarios + scenario, nearest[point, scenario, rank]
     factors = local.factors[point, scenario, :powers]
-    flow = Derivatives(local.cases[case], control[point, :powers], take(state, case), factors, accuracy)
+    flow = Derivatives(local.cases[case], control[point], take(state, case), factors, accuracy)
     slopes = flow.gradient(np.zeros(len(case)), -1.0 * (limit[:, None] == np.arange(of_network)))
     place = np.arange(len(point)) - np.searchsorted(point, point)
     normals, heeded = np.zeros((count, place.max() + 1, powers)), np.full((count, place.max() + 1), -1)

@@ -27,15 +27,22 @@ class LocalProblem:
     loads: Complexes | None = None  # points x scenarios x buses, in MVA
     emphasis: Floats | None = None  # points x limits: the weight of each excess
     margin: Floats | None = None  # points x limits: by how much each is tightened
+    relaxed: bool = False  # the integer axes move too, and may stop between positions
 
     def __getitem__(self, points: Any) -> LocalProblem:
         fields = (self.problem, self.lo, self.hi, self.factors, self.loads, self.emphasis, self.margin)
         parts: list[Any] = [field if field is None else field[points] for field in fields]
+        parts.append(self.relaxed)
         return LocalProblem(*parts)
 
     @property
     def scenarios(self) -> int:
         return 1 if self.factors is None else self.factors.shape[1]
+
+    @property
+    def moving(self) -> int:
+        """How many of the axes a step moves."""
+        return self.problem.feeder.controls.axes if self.relaxed else self.problem.feeder.controls.powers
 
     @property
     def has_many_slopes(self) -> bool:

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from relaxopf.exact.local.coordinates import controls_at, coordinate_sizes, coordinates
 from relaxopf.exact.local.derivatives import ACCURACY
 from relaxopf.exact.local.points import Points, points_at
 from relaxopf.exact.local.problem import LocalProblem
@@ -27,7 +28,10 @@ from relaxopf.model.problem import Problem
 def optimise(
     local: LocalProblem, start: Floats, steps: int = TUNING.sqp_steps, deadline: Deadline = NEVER
 ) -> Points:
-    """The best powers for the integer axes of each ``start``. The deadline allows a first step."""
+    """The best powers for the integer axes of each ``start``, which move too if ``local`` is relaxed.
+
+    The deadline allows a first step.
+    """
     return optimise_in_scenarios(local, start, steps, deadline)[0]
 
 
@@ -41,9 +45,13 @@ def optimise_in_scenarios(
 ) -> tuple[Points, Floats]:
     """As ``optimise``, and also the multipliers of each scenario (points x scenarios x limits)."""
     feeder, count = local.problem.feeder, len(start)
-    lo, hi = (np.where(feeder.controls.integer, start, end) for end in (local.lo, local.hi))
-    local = replace(local, lo=lo, hi=hi)
-    powers, scenarios = feeder.controls.powers, local.scenarios
+    if not local.relaxed:
+        held = start.copy()
+        devices = feeder.controls.device_axes
+        held[:, devices] = np.clip(start[:, devices], local.lo[:, devices], local.hi[:, devices])
+        lo, hi = (np.where(feeder.controls.integer, held, end) for end in (local.lo, local.hi))
+        local = replace(local, lo=lo, hi=hi)
+    powers, scenarios = max(local.moving, 1), local.scenarios
     each = powers + scenarios * TUNING.scenario_limits if local.has_many_slopes else powers * scenarios
     entries = each * len(limits_of(feeder).kind)
     size = max(TUNING.slope_entries // entries, 1)
@@ -81,11 +89,11 @@ def _solve(local: LocalProblem, start: Floats, steps: int, deadline: Deadline) -
     iterates = _Iterates(
         first.copy(),
         np.zeros((count, local.scenarios * state.excess_pu.shape[1])),
-        np.zeros((count, feeder.controls.powers), bool),
+        np.zeros((count, local.moving), bool),
         np.ones((count, local.scenarios, feeder.network.size), complex),
     )
     busy, sharing = np.arange(count), _Sharing(local, iterates)
-    for turn in range(steps):
+    for turn in range(steps if local.moving else 0):
         stride = Stride(0.5 ** max(turn - TUNING.full_steps, 0), rough_pu or ACCURACY)
         busy = _step(local, iterates, busy, state, stride)
         if local.is_plain and count >= TUNING.worth_sharing and (turn or (len(busy) and steps > 1)):
@@ -104,11 +112,13 @@ def _solve(local: LocalProblem, start: Floats, steps: int, deadline: Deadline) -
 
 def _step(local: LocalProblem, iterates: _Iterates, busy: Ints, state: Operation, stride: Stride) -> Ints:
     """Move the ``busy`` points, whose power flow is ``state``. Returns those that have not settled."""
-    control, size = iterates.control, local.problem.feeder.axis_size
+    control, feeder = iterates.control, local.problem.feeder
+    size = coordinate_sizes(feeder, relaxed=local.relaxed)
     solved = np.isfinite(state.objective).reshape(-1, local.scenarios).all(axis=1)
     lost = busy[~solved]
     if len(lost):  # past the nose of the power flow: retreat
-        control[lost] = (control[lost] + np.clip(0, local.lo[lost], local.hi[lost])) / 2
+        calm = np.r_[np.zeros(feeder.controls.powers), len(feeder.taps_pu), feeder.controls.rest_positions]
+        control[lost] = (control[lost] + np.clip(calm, local.lo[lost], local.hi[lost])) / 2
         busy, state = busy[solved], take(state, solved.repeat(local.scenarios))
     if not len(busy):
         return lost
@@ -117,10 +127,12 @@ def _step(local: LocalProblem, iterates: _Iterates, busy: Ints, state: Operation
     move, iterates.multipliers[busy], iterates.on_bound[busy] = sqp_step(
         part, control[busy], state, iterates.multipliers[busy], iterates.on_bound[busy], stride
     )
-    moved, lo, hi = control[busy, powers] + move * size, part.lo[:, powers], part.hi[:, powers]
-    control[busy, powers] = np.where(
-        moved > hi - 1e-11 * size, hi, np.where(moved < lo + 1e-11 * size, lo, moved)
+    at, lo, hi = (
+        coordinates(feeder, each, relaxed=local.relaxed) for each in (control[busy], part.lo, part.hi)
     )
+    moved = at + move * size
+    moved = np.where(moved > hi - 1e-11 * size, hi, np.where(moved < lo + 1e-11 * size, lo, moved))
+    control[busy, powers] = controls_at(feeder, moved) if local.relaxed else moved
     return np.concatenate([busy[np.abs(move).max(axis=1) > TUNING.settled_step], lost])
 
 
@@ -129,7 +141,7 @@ class _Sharing:
 
     def __init__(self, local: LocalProblem, iterates: _Iterates) -> None:
         self.local, self.iterates, self.leader = local, iterates, np.arange(len(local.lo))
-        self.powers = local.problem.feeder.controls.powers
+        self.powers = local.moving
 
     @cached_property
     def alike(self) -> Ints:

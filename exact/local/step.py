@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from relaxopf.exact.local.coordinates import coordinate_sizes, coordinates
 from relaxopf.exact.local.expansion import derivatives_of, expansion
 from relaxopf.exact.local.problem import LocalProblem
 from relaxopf.exact.local.qp import PENALTY, Programs, solve_qps
@@ -74,8 +75,8 @@ def _in_best_corner(
     )
 
     # A power that hardly moves a broken limit is left to the objective, and so to the quadratic program.
-    at, lo, hi = (array[:, : feeder.controls.powers] for array in (control, local.lo, local.hi))
-    firmly = ~broken[:, None] | (np.abs(slope) * feeder.axis_size > 1e-6)
+    at, lo, hi = (array[:, : local.moving] for array in (control, local.lo, local.hi))
+    firmly = ~broken[:, None] | (np.abs(slope) * coordinate_sizes(feeder, relaxed=local.relaxed) > 1e-6)
     outward = firmly & np.where(slope > 0, at == hi, at == lo)
     of_station = worst % state.excess_pu.shape[1] >= order_of(feeder).stations.start
     return (outward | (lo == hi)).all(axis=1) & ~(broken & of_station), PENALTY * _money(
@@ -92,9 +93,10 @@ def _by_qp(
     on_bound: Bools,
     stride: Stride,
 ) -> tuple[Floats, Floats, Bools]:
-    size, money, (count, powers) = local.problem.feeder.axis_size, _money(local.problem), on_bound.shape
-    down = np.maximum((local.lo - control)[:, :powers] / size, -stride.radius)
-    up = np.minimum((local.hi - control)[:, :powers] / size, stride.radius)
+    feeder, money, (count, powers) = local.problem.feeder, _money(local.problem), on_bound.shape
+    size = coordinate_sizes(feeder, relaxed=local.relaxed)
+    at, lo, hi = (coordinates(feeder, each, relaxed=local.relaxed) for each in (control, local.lo, local.hi))
+    down, up = np.maximum((lo - at) / size, -stride.radius), np.minimum((hi - at) / size, stride.radius)
     prices = multipliers * local.weights
     gradient, curve, normals, heeded = expansion(local, state, control, prices, stride.accuracy)
     point, limit, normals = np.arange(count)[:, None], np.maximum(heeded, 0), normals * size
@@ -121,7 +123,7 @@ def _money(problem: Problem) -> Floats:
     active = abs(problem.active_per_mwh) * max(abs(weights.wind), abs(weights.loss), abs(weights.slack_p))
     price = np.maximum(active, abs(problem.reactive_per_mvarh * weights.slack_q))
     costs = np.abs(problem.cost_per_mwh).max(axis=-1, initial=1e-9)
-    return np.reshape(np.maximum(price, costs) * feeder.axis_size.max(), (-1, 1))
+    return np.reshape(np.maximum(price, costs) * feeder.size_mva, (-1, 1))
 
 
 def _convex(curve: Floats, normals: Floats, active: Bools, on_bound: Bools) -> Floats:

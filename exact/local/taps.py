@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from relaxopf.exact.local.points import Points, better, points_at
+from relaxopf.exact.local.positions import rounded_optima
 from relaxopf.exact.local.problem import LocalProblem
 from relaxopf.exact.local.sqp import optimise
 from relaxopf.exact.tuning import TUNING
@@ -21,6 +23,8 @@ from relaxopf.model.problem import Feeder, Problem
 def local_optima(local: LocalProblem, start: Floats, deadline: Deadline = NEVER) -> Points:
     """A good control for each line of ``local``, from the powers of ``start``."""
     controls, rows = local.problem.feeder.controls, np.arange(len(start))
+    if controls.devices:
+        return rounded_optima(local, start, deadline=deadline)
     first, last = (end[:, controls.tap].astype(int) for end in (local.lo, local.hi))
 
     def solved(rows: Ints, control: Floats, tap: Ints) -> Points:
@@ -45,6 +49,17 @@ def local_optima(local: LocalProblem, start: Floats, deadline: Deadline = NEVER)
             rows, tap = np.unique(np.array([rows, tap])[:, ~tried[rows, tap]], axis=1)
         best, rows = better(best, rows, solved(rows, best.control[rows], tap))
     return best
+
+
+def at_own_taps(
+    local: LocalProblem, start: Floats, steps: int = TUNING.sqp_steps, deadline: Deadline = NEVER
+) -> Points:
+    """The best powers and devices for the tap of each ``start``."""
+    feeder = local.problem.feeder
+    if not feeder.controls.devices:
+        return optimise(local, start, steps, deadline)
+    lo, hi = (with_tap(feeder, end, start[:, feeder.controls.tap]) for end in (local.lo, local.hi))
+    return rounded_optima(replace(local, lo=lo, hi=hi), start, steps, deadline)
 
 
 def with_tap(feeder: Feeder, control: Floats, tap: Floats | int) -> Floats:

@@ -75,7 +75,8 @@ def search_cells(
         verdict[breaches[-1].cell] = CellVerdict.UNSAFE.value
 
         np.add.at(used, cell, 2 * outcome.work * ~outcome.holds)  # that of the halves still to come
-        lo, hi = (end[np.arange(len(cell)), outcome.axis] for end in (boxes.lo, boxes.hi))
+        ends = np.pad([boxes.lo, boxes.hi], ((0, 0), (0, 0), (0, 1)))  # a cell may have no parameter
+        lo, hi = ends[:, np.arange(len(cell)), outcome.axis]
         stuck = (
             ~outcome.holds
             & (verdict[cell] == CellVerdict.SAFE)

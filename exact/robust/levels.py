@@ -45,6 +45,7 @@ def _serves_a_calm(problem: Problem, wind_mw: Floats, deadline: Deadline) -> boo
     """Mostly some tap is enough."""
     feeder = problem.feeder
     idle = feeder.controls.start(wind_mw.repeat(len(feeder.taps_pu), axis=0), np.arange(len(feeder.taps_pu)))
+    idle = np.clip(idle, *problem.box(wind_mw)) if feeder.controls.devices else idle
     if not feeder.demand_error and (operate(problem, idle, newton=False).worst_pu <= 0).any():
         return True
     return bool(_with_control(problem, wind_mw, deadline).feasible[0])

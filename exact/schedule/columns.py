@@ -10,8 +10,7 @@ from relaxopf.exact.local.derivatives import ACCURACY
 from relaxopf.exact.local.expansion import derivatives_of
 from relaxopf.exact.local.points import Points
 from relaxopf.exact.local.problem import at_wind
-from relaxopf.exact.local.sqp import optimise
-from relaxopf.exact.local.taps import local_optima, with_tap
+from relaxopf.exact.local.taps import at_own_taps, local_optima, with_tap
 from relaxopf.exact.tuning import TUNING
 from relaxopf.model.arrays import Bools, Floats, Ints, join, take
 from relaxopf.model.deadline import Deadline
@@ -167,7 +166,7 @@ class Pool:
 
     def _optima(self, cuts: PeriodCuts, start: Floats) -> Points:
         local = at_wind(cut_problem(self.periods, cuts), self.periods.wind_mw[cuts.period])
-        points = optimise(local, with_tap(self.periods.feeder, start, cuts.tap), deadline=self.deadline)
+        points = at_own_taps(local, with_tap(self.periods.feeder, start, cuts.tap), deadline=self.deadline)
         control, stores = np.clip(points.control, local.lo, local.hi), self._stores.station
         size = self.periods.feeder.axis_size[stores]
         rests = (np.abs(control[:, stores]) < 1e-12 * size) & (cuts.least_mw <= 0) & (cuts.most_mw >= 0)

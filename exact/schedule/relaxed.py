@@ -5,28 +5,28 @@ from __future__ import annotations
 import numpy as np
 
 from relaxopf.model.arrays import Floats
-from relaxopf.model.branchflow import branch_flow, objective
+from relaxopf.model.branchflow import branch_flow, control_of, objective
 from relaxopf.model.deadline import Deadline
 from relaxopf.model.periods import Periods
 from relaxopf.relaxations.multiperiod import Multiperiod, MultiperiodAnswer
 from relaxopf.results.schedule import Schedule, own_names
 from relaxopf.results.table import Settings
-from relaxopf.results.taps import nearest_taps
 
 
 def relaxed_schedule(exact: Schedule, settings: Settings) -> Schedule:
-    """The better of two: at the taps nearest the model's free voltages, and at the exact schedule's."""
+    """The better of two: at the positions nearest the model's free ones, and at the exact schedule's."""
     periods, feeder, deadline = exact.periods, exact.periods.feeder, Deadline.after(settings.time_limit_s)
     model, found, note = (
         Multiperiod(periods),
         list[Schedule](),
         "Clarabel found no solution of the relaxation",
     )
-    choices = [exact.control[:, feeder.controls.tap]] * exact.exists
-    if len(feeder.taps_pu) == 1:
-        choices = [np.zeros(len(periods))]
+    controls = feeder.controls
+    choices = [exact.control[:, controls.powers :]] * exact.exists
+    if not controls.last_position.any():
+        choices = [np.zeros((len(periods), len(controls.settings)))]
     elif free := model.solve(deadline):
-        choices.append(nearest_taps(feeder, np.sqrt(free.x[:, branch_flow(feeder).at.v0])))
+        choices.append(np.vstack([control_of(feeder, x) for x in free.x])[:, controls.powers :].round())
         note += " at whole taps"
     for taps in np.unique(choices, axis=0) if choices else ():
         if answer := model.solve(deadline, taps):

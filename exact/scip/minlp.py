@@ -12,6 +12,7 @@ from pyscipopt import SCIP_PARAMSETTING, Expr, ExprCons, Model, quicksum
 from pyscipopt.scip import Term
 
 from relaxopf.exact.local.points import Points
+from relaxopf.exact.scip.devices import Steps, add_devices
 from relaxopf.exact.scip.loops import add_loops
 from relaxopf.exact.scip.running import optimize
 from relaxopf.exact.tree.adjoint import variables
@@ -90,6 +91,7 @@ class _Minlp:
         scip.addCons(quicksum(self.chosen.values()) == 1)
         squares = quicksum(feeder.taps_pu[tap] ** 2 * on for tap, on in self.chosen.items())
         scip.addCons(squares == z[model.at.v0])
+        self.steps: list[Steps] = add_devices(scip, feeder, region, z)
         start = None if request.start is None else variables(problem, request.start)[:, 0]
         self.further = []  # variables, with their values at the start
         if not model.radial:
@@ -141,7 +143,13 @@ class _Minlp:
         u = branch_flow(problem.feeder).at.u
         powers = np.array([best[each] for each in self.z[u]]) * self.size[u] * problem.feeder.network.base_mva
         tap = max(self.chosen, key=lambda tap: best[self.chosen[tap]])
-        return Reply(np.append(powers, tap), bound, warm_start, stopped, nodes)
+        return Reply(
+            np.r_[powers, tap, [steps.position(best) for steps in self.steps]],
+            bound,
+            warm_start,
+            stopped,
+            nodes,
+        )
 
     def _offer(self, request: Request) -> str:
         """Give SCIP a complete start; it would drop a faulty one without a word."""
@@ -151,6 +159,10 @@ class _Minlp:
         scip, x, start = self.scip, variables(problem, point)[:, 0], self.scip.createOrigSol()
         at_tap = self.chosen[int(point.control[0, problem.feeder.controls.tap])]
         values = [(at_tap, 1.0), *self.further, (self.value, (self.cost @ x + problem.constant) / self.money)]
+        for steps, position in zip(
+            self.steps, point.control[0, problem.feeder.controls.device_axes], strict=True
+        ):
+            values += steps.values(position)
         for variable, value in (*zip(self.z, (x / self.size).tolist(), strict=True), *values):
             scip.setSolVal(start, variable, value)
         if not scip.checkSol(start, printreason=False, original=True):
@@ -177,6 +189,7 @@ def _sizes(model: BranchFlow, box: Interval) -> Floats:
     flow = np.maximum(np.maximum(size[at.p], size[at.q]), 1e-3 * size[at.p].max() + 1e-12)
     size[at.p], size[at.q], size[at.ell], size[at.v] = flow, flow, flow**2, 1
     size[[at.p0, at.q0]] = size[at.u] = flow.max()
+    size[at.effect] = size[at.gain] = 1
     return size
 
 

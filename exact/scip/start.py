@@ -40,7 +40,9 @@ def relaxed_starts(gap: float, task: tuple[Problem, Floats, float]) -> list[Star
 
     points = optimise(local, controls.clip(control, wind_mw), deadline=deadline)
     loose = np.flatnonzero(bounds > problem.cutoff(points.value, gap))
-    if len(loose) and len(set(problem.tap_range)) > 1:  # then the relaxation's tap may be the wrong one
+    if len(loose) and (
+        controls.devices or len(set(problem.tap_range)) > 1
+    ):  # then the relaxation's tap may be the wrong one
         points = better(
             points, loose, local_optima(local[loose], controls.clip(control, wind_mw)[loose], deadline)
         )[0]

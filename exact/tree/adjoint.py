@@ -23,9 +23,9 @@ _DENSE_EQUATIONS = 400
 
 @dataclass(frozen=True, eq=False)
 class _Adjoint:
-    state: Ints  # the variables that the equations determine: all but ell, u and v0
+    state: Ints  # the variables that the equations determine: all but ell, v0 and the control's
     solve: Callable[[Floats], Floats]  # their coefficients -> the multipliers (y, lam) that cancel them
-    pull: Callable[[Floats], Floats]  # their coefficients -> those that y then gives ell, and lam
+    pull: Callable[[Floats], Floats]  # their coefficients -> those that y then gives ell and the effects; lam
     by_w: Matrix  # coefficients of w -> coefficients of v
     flat: Complexes  # each line's angle is about flat.imag * p - flat.real * q
     by_line: Matrix  # multipliers of the loops -> multipliers of the lines' angles
@@ -41,7 +41,9 @@ def _adjoint(feeder: Feeder) -> _Adjoint:
     rest = sparse.csr_array((signs.shape[0], at.size - at.p0))
     around = sparse.hstack([signs.multiply(flat.imag), signs.multiply(-flat.real), rest])
     factors = splu(sparse.vstack([model.equations, around], format="csr")[:, state].T.tocsc())
-    by_ell = sparse.block_diag([model.equations[:, at.ell].T, sparse.eye_array(signs.shape[0])], format="csr")
+    by_ell = sparse.block_diag(
+        [model.equations[:, np.r_[at.ell, at.effect]].T, sparse.eye_array(signs.shape[0])], format="csr"
+    )
 
     def pull(slope: Floats) -> Floats:
         return by_ell @ factors.solve(slope)
@@ -70,10 +72,17 @@ def variables(problem: Problem, points: Points) -> Floats:
     model = branch_flow(problem.feeder)
     at, lines, voltage = model.at, model.lines, points.voltage_pu.T
     current = line_currents(problem.feeder, points.series_current_pu.T)
+    controls, devices = problem.feeder.controls, model.devices
+    settings = controls.device_settings(points.control)
+    if problem.feeder.regulators:  # the power flow has the current at each one's input
+        current[devices.line] /= np.where(devices.forward, devices.turns(settings), 1).T
     power = lines.down_turns[:, None] * voltage[lines.down] * current.conj()
     x = np.zeros((at.size, voltage.shape[1]))
     x[at.p], x[at.q], x[at.ell], x[at.v] = power.real, power.imag, np.abs(current) ** 2, np.abs(voltage) ** 2
     x[at.u] = points.control.T[: problem.feeder.controls.powers] / problem.feeder.network.base_mva
+    if controls.devices:
+        x[at.gain] = devices.gains(settings).T
+        x[at.effect] = x[at.gain] * x[at.v][devices.bus]
     slack, supplied = problem.feeder.slack, model.equations @ x
     x[at.p0] = problem.demand_columns[slack].real - supplied[slack]
     x[at.q0] = problem.demand_columns[slack].imag - supplied[len(voltage) + slack]
@@ -127,15 +136,21 @@ def _stationary(feeder: Feeder, x: Floats, slope: Floats) -> tuple[Floats, Float
     # kappa is the multiplier of ell * w - p^2 - q^2; it is negative where the relaxation is not tight.
     kappa, total = np.zeros_like(w), slope.copy()
     twice_p, twice_q, tolerance = 2 * x[at.p], 2 * x[at.q], None
+    by_effect, devices = 0 * x[at.effect], model.devices.bus
     for _ in range(60):
-        pulled = adjoint.pull(total[adjoint.state])
-        previous, kappa, lam = kappa, (pulled[: len(w)] - slope[at.ell]) / w, pulled[len(w) :]
+        by_ell, pulled, lam = np.split(adjoint.pull(total[adjoint.state]), [len(w), len(w) + len(devices)])
+        previous, kappa = kappa, (by_ell - slope[at.ell]) / w
         if tolerance is None:
             tolerance = 1e-7 * np.abs(kappa).max(axis=0)
-        elif not (np.abs(kappa - previous) > tolerance).any():
+        elif not (
+            (np.abs(kappa - previous) > tolerance).any() or (np.abs(pulled - by_effect) > tolerance).any()
+        ):
             break
         total[at.p], total[at.q] = slope[at.p] - kappa * twice_p, slope[at.q] - kappa * twice_q
         total[at.v] = slope[at.v] + adjoint.by_w @ (kappa * x[at.ell])
+        if len(devices):
+            by_effect = pulled
+            np.subtract.at(total, at.v.start + devices, x[at.gain] * by_effect)
         if not model.radial:
             price = adjoint.by_line @ lam
             total[at.p] -= price * off_flat.imag

@@ -12,15 +12,18 @@ from dataclasses import replace
 import numpy as np
 
 from relaxopf.exact.local.points import better
+from relaxopf.exact.local.positions import rounded_optima
 from relaxopf.exact.local.sqp import optimise
 from relaxopf.exact.solution import RowsToProve, Trial
 from relaxopf.exact.tree.branching import divisible, has_choice, integer_split, power_split
+from relaxopf.exact.tree.device_splits import coarsest_split
 from relaxopf.exact.tree.flow_tree import FlowLeaf, FlowTree, as_stored
 from relaxopf.exact.tree.node_program import NodeProgram
 from relaxopf.exact.tree.obbt import Round, width_prices
 from relaxopf.exact.tree.scenarios import closing_scenario, evidence_of
 from relaxopf.exact.tuning import TUNING
 from relaxopf.model.arrays import Floats
+from relaxopf.model.branchflow import control_of
 from relaxopf.model.deadline import Deadline
 from relaxopf.proof.bounds import batches
 from relaxopf.proof.duality import upper_bound
@@ -82,7 +85,9 @@ class _Search:
         leaf, x = self._bounded(leaf, box)
         excess, before = (float(bound) - self.cutoff() for bound in (leaf.bound, leaf.before))
         stalled = leaf.before < np.inf and excess > TUNING.stalled * before and not leaf.shrank
-        point = None if has_choice(self.feeder, leaf.region)[0] else x
+        # Tighter flows serve all the many combinations of devices. The few taps are split at once.
+        positions_first = not self.feeder.controls.devices or self.row.scenarios is not None
+        point = None if has_choice(self.feeder, leaf.region)[0] and positions_first else x
         if leaf.bound > self.cutoff() and point is not None and (stalled or not leaf.below_split):
             self._seek_incumbent(leaf, point)
 
@@ -110,15 +115,16 @@ class _Search:
         """From the relaxation's control; ever more rarely, once there is one."""
         self.doubts += 1
         if self.doubts.bit_count() == 1 or not self.incumbent.feasible[0]:
-            start = leaf.region.lo.copy()
-            start[0, : self.feeder.controls.powers] = x[self.tree.model.at.u] * self.feeder.network.base_mva
+            start, integer = control_of(self.feeder, x), self.feeder.controls.integer
+            start = np.where(integer, np.clip(start, leaf.region.lo, leaf.region.hi), start)
             local = self.row.local(_ROW, self.tree.root.region)
             steps = (
                 TUNING.seeking_steps
                 if local.has_many_slopes and self.incumbent.feasible[0]
                 else TUNING.sqp_steps
             )
-            found = optimise(local, start, steps, self.deadline)
+            search = rounded_optima if has_choice(self.feeder, leaf.region)[0] else optimise
+            found = search(local, start, steps, self.deadline)
             self.incumbent = better(self.incumbent, _ROW, found)[0]
 
     def _tightened(self, leaf: FlowLeaf, box: Interval, x: Floats) -> list[FlowLeaf]:
@@ -147,7 +153,11 @@ class _Search:
         """The integer axes first; then the flow that the relaxation gains most from, or else a power."""
         tree, region, lo, hi = self.tree, leaf.region, box.lo[:, 0], box.hi[:, 0]
         if has_choice(self.feeder, region)[0]:
-            (axis,), (value,) = integer_split(self.feeder, region, self.incumbent.control)
+            if self.feeder.controls.devices:
+                near = self.incumbent.control if x is None else control_of(self.feeder, x)
+                (axis,), (value,) = coarsest_split(self.feeder, region, near)
+            else:
+                (axis,), (value,) = integer_split(self.feeder, region, self.incumbent.control)
             return [*tree.split(leaf, axis, value)]
         if x is not None:
             gain = width_prices(self.feeder, tree.duals[[leaf.dual]][:, 0]) * (hi - x) * (x - lo)

@@ -37,12 +37,22 @@ def integer_split(feeder: Feeder, region: Region, incumbent: Floats) -> tuple[In
     )
 
 
+@lru_cache(maxsize=8)
+def voltage_steps(feeder: Feeder) -> Floats:
+    """For each integer axis, about how far one position moves a voltage."""
+    controls = feeder.controls
+    steps = np.array([np.ptp(settings) / max(len(settings) - 1, 1) for settings in controls.settings])
+    for axis, bank in enumerate(feeder.capacitors, 1):
+        steps[axis] = abs(bank.step_mvar) / feeder.network.base_mva * distances(feeder)[bank.bus]
+    return steps + 1e-9
+
+
 def power_split(feeder: Feeder, region: Region, curvature: Floats | None = None) -> tuple[Ints, Floats]:
     """The power whose range costs the bound most, and the middle of that range.
 
     Without a ``curvature``, it is the one whose range bends the power flow most.
     """
-    width = (region.hi - region.lo)[:, : feeder.controls.powers]
+    width = (region.hi - region.lo)[:, : feeder.controls.powers if curvature is None else curvature.shape[1]]
     cost = width * (_influence(feeder) if curvature is None else np.einsum("nij,nj->ni", curvature, width))
     axis = cost.argmax(axis=1)
     return axis, ((region.lo + region.hi) / 2)[np.arange(len(axis)), axis]
@@ -81,8 +91,14 @@ def _paths(feeder: Feeder) -> tuple[Matrix, Floats]:
 @lru_cache(maxsize=8)
 def _influence(feeder: Feeder) -> Floats:
     """The root of the impedance from each station to the slack: losses grow with its square."""
+    root = np.sqrt(distances(feeder)[feeder.controls.bus])
+    return root + 0.02 * root.max(initial=0) + 1e-12
+
+
+@lru_cache(maxsize=8)
+def distances(feeder: Feeder) -> Floats:
+    """The impedance from each bus to the slack, along the spanning tree."""
     lines, distance = lines_of(feeder), np.zeros(feeder.network.size)
     for line in range(feeder.network.size - 1):
         distance[lines.down[line]] = distance[lines.up[line]] + abs(lines.z[line])
-    root = np.sqrt(distance[feeder.controls.bus])
-    return root + 0.02 * root.max() + 1e-12
+    return distance

@@ -93,6 +93,7 @@ class NodeProgram:
             "mu": power_factors,
             **self._secants(w_box(model, box)[:, 0]),
             **self._loops(problem.feeder, box),
+            **self._devices(),
             **self._ends(branched[:, 0]),
         }
         if cutoff is not None:
@@ -146,11 +147,24 @@ class NodeProgram:
             "above": _Rows(row, column, value, -cuts.lo[loops, 0]),
         }
 
+    def _devices(self) -> dict[str, _Rows]:
+        """Each effect lies between ``v`` times the ends of its gain. The checker finds their multipliers."""
+        at, gain = self.model.at, self.box[self.model.at.gain]
+        effect, v = np.r_[at.effect], at.v.start + self.model.devices.bus
+        if not len(v):
+            return {}
+        room = _ROOM * self.frame.scale[effect]
+        return {
+            "least_gain": _of_terms(room, (effect, 1.0), (v, -gain.lo)),
+            "most_gain": _of_terms(room, (effect, -1.0), (v, gain.hi)),
+        }
+
     def _ends(self, branched: Interval) -> dict[str, _Rows]:
         """The sides of the box that the other constraints do not imply."""
         model, at, box = self.model, self.model.at, self.box
         always = np.full(at.size, not model.radial)
-        always[at.u], always[at.v0], always[at.ell] = True, True, False
+        always[at.u] = always[at.gain] = always[at.v0] = True
+        always[at.ell] = always[at.effect] = False
         lower, upper = np.fmax(model.lower, branched.lo), np.fmin(model.upper, branched.hi)
         lower[at.ell] = branched.lo[at.ell]
         room = _ROOM * self.frame.scale * (box.hi - box.lo < _ROOM * self.frame.scale)

@@ -93,7 +93,7 @@ class Round:
             width, taken = now.hi - now.lo, np.where(slope > 0, end - now.lo, now.hi - end)
             mean_flow = np.sqrt(self.price @ width**2 / self.price.sum())
         least = np.fmax(TUNING.of_control * width, TUNING.of_mean_flow * mean_flow)
-        least[: tree.model.at.u.start] = np.inf
+        least[: tree.model.at.u.start] = least[tree.model.at.u.stop :] = np.inf
         if flow is not None:
             least[flow] = TUNING.of_flow * width[flow]
         for variable in np.flatnonzero((least < taken) & (taken < width)).tolist():

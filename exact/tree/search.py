@@ -151,7 +151,11 @@ def _attempts(feeder: Feeder, max_nodes: int) -> list[tuple[_Attempt, int]]:
     first = [
         (
             _by_branching,
-            TUNING.store_nodes if feeder.stores else TUNING.first_nodes[not branch_flow(feeder).radial],
+            TUNING.device_nodes
+            if feeder.controls.devices
+            else TUNING.store_nodes
+            if feeder.stores
+            else TUNING.first_nodes[not branch_flow(feeder).radial],
         ),
         (_by_obbt, TUNING.first_solves),
     ]

@@ -12,6 +12,7 @@ from functools import lru_cache
 import numpy as np
 
 from relaxopf.exact.local.points import Points, better
+from relaxopf.exact.local.positions import whole_points
 from relaxopf.exact.local.sqp import optimise, optimise_in_scenarios
 from relaxopf.exact.local.taps import priced_out
 from relaxopf.exact.solution import RowsToProve, Trial
@@ -21,6 +22,7 @@ from relaxopf.exact.tree.branching import (
     has_choice,
     secant_curvature,
 )
+from relaxopf.exact.tree.device_splits import device_curvature
 from relaxopf.exact.tree.open_nodes import OpenNodes, branch, nearest, split, zoom
 from relaxopf.exact.tree.scenarios import closing_scenario, evidence_of, scenario_cuts, scenario_vectors
 from relaxopf.exact.tuning import TUNING
@@ -83,7 +85,8 @@ class _Search:
         self.block = dual_layout(branch_flow(self.feeder)).loops.stop
         self.duals, self.row_of_dual = DualStore(self._incumbent_vectors(each)), each
         self.incumbent_dual = each.copy()
-        self.sweeps_roots = rows.scenarios is not None or not branch_flow(self.feeder).radial
+        self.devices = bool(self.feeder.controls.devices)  # then a node's search goes between positions
+        self.sweeps_roots = self.devices or rows.scenarios is not None or not branch_flow(self.feeder).radial
         self.quick = True  # few sweeps, which leave a width that does not shrink with the box
 
     def open_at_the_root(self) -> OpenNodes:
@@ -92,7 +95,7 @@ class _Search:
         while True:
             left, improved = self.bound(fresh, gap, at_root=True)
             again = np.isin(left.row, improved) & has_choice(self.feeder, left.region)
-            if not again.any() or self.deadline.passed:
+            if not again.any() or self.devices or self.deadline.passed:
                 left = join([*settled, left])
                 return left if self.sweeps_roots else replace(left, shrink=left.shrink * TUNING.unswept_slack)
             settled.append(take(left, ~again))
@@ -102,8 +105,10 @@ class _Search:
         """The incumbent's dual vector bounds the taps on one side of it: split the others off."""
         each, tap = np.arange(len(self.rows.wind_mw)), self.feeder.controls.tap
         lo, hi = self.problem.box(self.rows.wind_mw)
-        unbounded = np.full(len(each), np.inf), np.zeros(len(each))
+        unbounded = np.full(len(each), np.inf), np.zeros(len(each), bool), np.zeros(len(each))
         roots = OpenNodes(each, each, each, *unbounded, self.incumbent.control, lo, hi)
+        if self.devices:
+            return roots
         rises = _by_tap(self.feeder) @ self.duals[each][dual_layout(branch_flow(self.feeder)).y] < 0
         last = self.incumbent.control[:, tap] - ~rises
         inner = (last >= lo[:, tap]) & (last < hi[:, tap])
@@ -123,7 +128,8 @@ class _Search:
         Each step tries dearer vectors on the nodes that are still open.
         """
         nodes, box = self._boxes(nodes, at_root)
-        for price in TUNING.shared_prices if at_root else ():
+        probing = at_root and not self.devices
+        for price in TUNING.shared_prices if probing else ():
             nodes, box = self._beyond_shared_probes(nodes, box, gap, price)
         if not len(nodes.node):
             return nodes, nodes.row
@@ -133,9 +139,9 @@ class _Search:
         nodes = by_incumbent = self._offered(nodes, box, each, nodes.dual, self.incumbent.value[nodes.row])
         at = np.flatnonzero(self.is_open(nodes, gap) & (inherited != nodes.dual))
         nodes = self._offered(nodes, box, at, inherited[at])
-        if at_root:
+        if probing:
             nodes = self._by_probes(nodes, box, gap)
-        steps = TUNING.quick_steps if self.quick and not at_root else TUNING.node_steps
+        steps = TUNING.quick_steps if self.quick and not (at_root or self.devices) else TUNING.node_steps
         nodes, improved = self._by_local_optima(nodes, box, gap, by_incumbent.bound, steps)
         self.forest.close(nodes.node, LEAF, nodes.dual)
         return take(nodes, self.is_open(nodes, gap)), improved
@@ -221,13 +227,22 @@ class _Search:
         """Search each open node that does not hold the incumbent, and try the vector of what is found."""
         control = self.incumbent.control[nodes.row]
         holds = np.all((nodes.lo <= control) & (control <= nodes.hi), axis=1)
+        holds &= ~(self.devices & has_choice(self.feeder, nodes.region))
         at = np.flatnonzero(self.is_open(nodes, gap) & ~(holds & self.incumbent.feasible[nodes.row]))
         start, row = np.where(holds[:, None], control, nodes.start), nodes.row[at]
+        between = np.zeros(len(start), bool)
         if not len(at):
-            return replace(nodes, start=start), row
+            return replace(nodes, start=start, between=between), row
         part, before, known = take(nodes, at), take(self.incumbent, row), self.duals[self.incumbent_dual[row]]
-        found, blocks = self._optima(row, part.region, self._nearest(part, part.start), steps)
-        start[at], improved = found.control, self._improve(row, found, polish=steps == TUNING.quick_steps)
+        first = part.start if self.devices else self._nearest(part, part.start)
+        found, blocks = self._optima(row, part.region, first, steps, relaxed=self.devices)
+        whole = whole_points(found, self.feeder.controls.powers)
+        start[at], improved = (
+            found.control,
+            self._improve(row, whole, polish=self.devices or steps == TUNING.quick_steps),
+        )
+        beats = found.lagrangian > self.problem.cutoff(self.incumbent.value, gap / 2)[row]
+        between[at] = beats & (found.control[:, self.feeder.controls.powers :] % 1).any(axis=1)
         fresh = self._vectors(row, found, self.incumbent.feasible[row] * 1.0, blocks)
 
         # Large multipliers make the cuts loose. Mixing in the incumbent's vector keeps them as small as
@@ -238,7 +253,7 @@ class _Search:
                 before.feasible & (under > 0), np.fmin(TUNING.mixing * over / (over + under), 1), 1
             )
         mixed = known + share * (fresh - known)
-        mixed[0], nodes = fresh[0], replace(nodes, start=start)
+        mixed[0], nodes = fresh[0], replace(nodes, start=start, between=between)
         for vectors, tight in ((mixed, before.objective - share * under), (fresh, found.lagrangian)):
             need = self.is_open(nodes, gap)[at]
             nodes = self._offered(
@@ -264,9 +279,11 @@ class _Search:
             self.incumbent_dual[improved] = self._stored(self._incumbent_vectors(improved), improved)
         return improved
 
-    def _optima(self, row: Ints, region: Region, start: Floats, steps: int) -> tuple[Points, Floats | None]:
+    def _optima(
+        self, row: Ints, region: Region, start: Floats, steps: int, *, relaxed: bool = False
+    ) -> tuple[Points, Floats | None]:
         """Local optima in these regions, and the scenarios' blocks of their dual vectors."""
-        local = self.rows.local(row, region)
+        local = replace(self.rows.local(row, region), relaxed=relaxed)
         found, multipliers = optimise_in_scenarios(local, start, steps, self.deadline)
         return found, None if self.rows.scenarios is None else scenario_vectors(local, found, multipliers)
 
@@ -292,8 +309,17 @@ class _Search:
         return self.duals.add(vectors)
 
     def zoom(self, nodes: OpenNodes) -> OpenNodes:
-        curvature = secant_curvature(self.problem[nodes.row], self.duals[nodes.dual])
-        return zoom(self.feeder, self.forest, nodes, self.incumbent.control, curvature)
+        given = self.problem[nodes.row], self.duals[nodes.dual]
+        curvature = device_curvature(*given, nodes.start) if self.devices else secant_curvature(*given)
+        positions_first = not self.devices or self.rows.scenarios is not None
+        return zoom(
+            self.feeder,
+            self.forest,
+            nodes,
+            self.incumbent.control,
+            curvature,
+            positions_first=positions_first,
+        )
 
     def tell(self, log: PhaseLog, left: OpenNodes, swept: int) -> None:
         if log.wanted:  # a closed node's bound is at most the cutoff

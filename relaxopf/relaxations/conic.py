@@ -9,6 +9,7 @@ from operator import eq, ge, le
 from types import SimpleNamespace
 from typing import Any
 
+import clarabel
 import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
@@ -157,15 +158,29 @@ class Compiled:
             raise RuntimeError("CVXPY orders a program's rows in a way that relaxopf does not know")
 
     def solve(
-        self, cost: Floats, constants: Mapping[str, Floats], box: Interval, options: Mapping[str, Any]
+        self,
+        cost: Floats,
+        constants: Mapping[str, Floats],
+        box: Interval,
+        options: Mapping[str, Any],
+        further: tuple[Floats, Floats] | None = None,
     ) -> ConicAnswer:
-        """With the constant terms of some blocks replaced, and the finite ends of the box."""
+        """With the constant terms of some blocks replaced, and the finite ends of the box.
+
+        ``further`` has the rows of ``F x = 0`` and of ``G x >= 0``, whose multipliers are not kept.
+        """
         scale = self.conic.scale
         size = np.abs(cost * scale).max() or 1.0
         sides = self._sides(constants, Interval(box.lo / scale, box.hi / scale))
-        raw = unless_panic(
-            lambda: new_solver(cost * scale / size, self.matrix, sides, self.cones, options).solve()
-        )
+        matrix, cones = self.matrix, self.cones
+        if further is not None:
+            rows = np.vstack(further) * scale
+            matrix, sides = (
+                sparse.vstack([matrix, sparse.csc_array(-rows)], format="csc"),
+                np.r_[sides, np.zeros(len(rows))],
+            )
+            cones = [*cones, clarabel.ZeroConeT(len(further[0])), clarabel.NonnegativeConeT(len(further[1]))]
+        raw = unless_panic(lambda: new_solver(cost * scale / size, matrix, sides, cones, options).solve())
         if raw is None:
             return _no_answer(self.conic, "Panic")
         x, z = np.array(raw.x) * scale, np.array(raw.z) * size

@@ -87,6 +87,7 @@ def convex_problem(model: Model, problem: Problem, wind_mw: Floats) -> ConvexPro
 def _named(scope: Scope, wind_mw: Floats, conic: Conic, cuts: list[cp.Constraint]) -> ConvexProblem:
     feeder, model = scope.problem.feeder, branch_flow(scope.problem.feeder)
     lines, variables = model.lines, dict(conic.variables)
+    variables.pop("gain", None)  # no constraint has it, only its range
     variables["w"] = cp.multiply(lines.down_scale, variables["v"][lines.down])
     constraints = {name: list(block) for name, block in conic.constraints.items()} | (
         {"cuts": cuts} if cuts else {}

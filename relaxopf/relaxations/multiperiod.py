@@ -67,11 +67,11 @@ class Multiperiod:
         self._cost += _TIE_BREAK * self._money * cp.sum(charge + discharge)
         self._stores.append((charge, discharge, energy))
 
-    def solve(self, deadline: Deadline, taps: Floats | None = None) -> MultiperiodAnswer | None:
-        """With these taps, or with the slack's voltage free between the first tap and the last."""
+    def solve(self, deadline: Deadline, positions: Floats | None = None) -> MultiperiodAnswer | None:
+        """With these positions (periods x integer axes), or with each free between its first and its last."""
         feeder, cost, constraints = self.periods.feeder, self._cost, self._constraints
-        if taps is not None:
-            constraints = [*constraints, self._slack == feeder.taps_pu[taps.astype(int)] ** 2]
+        if positions is not None:
+            constraints = [*constraints, *self._at(positions)]
         elif feeder.tap_cost and min(len(feeder.taps_pu), len(self.periods)) > 1:
             cost = cost + feeder.tap_cost / np.diff(feeder.taps_pu**2).max() * cp.norm1(cp.diff(self._slack))
         problem = cp.Problem(cp.Minimize(cost / self._money), constraints)
@@ -81,6 +81,16 @@ class Multiperiod:
             if problem.status == cp.INFEASIBLE or deadline.passed:
                 break
         return None
+
+    def _at(self, positions: Floats) -> list[cp.Constraint]:
+        controls, devices = self.periods.feeder.controls, branch_flow(self.periods.feeder).devices
+        settings = controls.settings_at(np.pad(positions, ((0, 0), (controls.powers, 0))))
+        held = [self._slack == settings[:, 0] ** 2]
+        for conic, gain in (
+            zip(self._conics, devices.gains(settings[:, 1:]), strict=True) if controls.devices else ()
+        ):
+            held.append(conic.variables["effect"] == cp.multiply(gain, conic.variables["v"][devices.bus]))
+        return held
 
     def _answer(self) -> MultiperiodAnswer:
         size, shape = branch_flow(self.periods.feeder).at.size, (len(self._stores), 3, len(self.periods))

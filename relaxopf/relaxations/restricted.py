@@ -11,17 +11,31 @@ from relaxopf.model.branchflow import branch_flow, right_side
 from relaxopf.model.errors import InputError
 from relaxopf.model.lines import topology
 from relaxopf.model.problem import Feeder, Problem
-from relaxopf.proof.affine import identity, stack
+from relaxopf.proof.affine import Affine, identity, stack
 from relaxopf.proof.cones import Cones, nonnegative, zero
-from relaxopf.proof.programs.soc import Scope, soc_program, typical_sizes
+from relaxopf.proof.programs.soc import Scope, device_cones, soc_program, typical_sizes
 from relaxopf.relaxations.model import Formulation, Model
 
 
 def _formulate(scope: Scope) -> Formulation:
     at, scale = branch_flow(scope.problem.feeder).at, typical_sizes(scope.problem.feeder)
-    program = soc_program(scope, {"lossless_flows": scope.box[: at.v.start], "lossless_v": scope.box[at.v]})
-    program = replace(program, constraints={**program.constraints, **_lossless(scope.problem)})
-    return Formulation(program, scope.limits, np.r_[scale, scale[: at.v.stop]])
+    added = {"lossless_flows": slice(at.v.start), "lossless_v": at.v}
+    added |= {"lossless_effect": at.effect} if scope.problem.feeder.controls.devices else {}
+    program = soc_program(scope, {name: scope.box[place] for name, place in added.items()})
+    constraints = {**program.constraints, **_lossless(scope.problem)}
+    if scope.problem.feeder.controls.devices:
+        of_devices = device_cones(scope, _lossless_state(scope.problem)[1])
+        constraints |= {f"lossless_{name}": block for name, block in of_devices.items()}
+    scale = np.r_[scale, scale[: at.v.stop], scale[at.effect]]
+    return Formulation(replace(program, constraints=constraints), scope.limits, scale)
+
+
+def _lossless_state(problem: Problem) -> tuple[Affine, Affine]:
+    """All variables, and the second state in the order of the first."""
+    at = branch_flow(problem.feeder).at
+    x = identity(at.size + at.v.stop + len(problem.feeder.controls.devices))
+    added = x[at.size :]
+    return x, stack([added[: at.v.stop], x[at.ell].constant(0.0), x[at.u], added[at.v.stop :], x[at.gain]])
 
 
 @lru_cache(maxsize=8)
@@ -29,8 +43,7 @@ def _lossless(problem: Problem) -> dict[str, Cones]:
     """A second state obeys the same equations under the same control, with no current in them."""
     model, slack = branch_flow(problem.feeder), problem.feeder.slack
     at = model.at
-    x = identity(at.size + at.v.stop)
-    lossless = stack([x[at.size :], x[at.ell].constant(0.0), x[at.u]])
+    x, lossless = _lossless_state(problem)
     equations, v = lossless.mapped(model.equations) - right_side(model, problem), lossless[at.v]
     return {
         "lossless_flow": zero(stack([equations, v[slack] - x[at.v0]])),

@@ -20,7 +20,7 @@ from relaxopf.proof.bounds import whole_region
 from relaxopf.proof.duality import rating_weights, upper_bound
 from relaxopf.proof.intervals import Interval
 from relaxopf.proof.programs.soc import Scope, soc_program, typical_sizes
-from relaxopf.proof.sweep import controls_box, first_box, swept_box
+from relaxopf.proof.sweep import controls_box, first_box, gain_box, swept_box
 from relaxopf.proof.trees import Region
 from relaxopf.relaxations.conic import Compiled, ConicAnswer
 from relaxopf.relaxations.model import Formulation, Model
@@ -87,7 +87,7 @@ def relax_over_taps(
         return float(_lowest_bound(problem, first_box(problem, region), [*inherited, *duals])[0])
 
     search = TapSearch(problem, wind_mw, solve, deadline, tie, None if guess is None else known_bound)
-    ranges = search.run(guess)
+    ranges = search.run(None if problem.feeder.controls.devices else guess)
     return OverTaps(problem, search.best, ranges, duals, inherited)
 
 
@@ -96,7 +96,7 @@ def relax(problem: Problem, region: Region, *, rough: bool = False) -> tuple[Opt
     feeder, model = problem.feeder, branch_flow(problem.feeder)
     earned, demand, buses = objective(model, problem), right_side(model, problem), feeder.network.size
     constants = {"active_balance": -demand[:buses], "reactive_balance": -demand[buses : 2 * buses]}
-    given = -earned, constants, _imposed(feeder, region)
+    given = -earned, constants, _imposed(feeder, region), _device_rows(feeder, region)
 
     answer: ConicAnswer | None = None
     ratings, options = len(model.ratings.power), [_ROUGH] * rough + CLARABEL_OPTIONS
@@ -140,7 +140,21 @@ def _imposed(feeder: Feeder, region: Region) -> Interval:
     """The limits on single variables, without those that the cones imply."""
     limits, at = controls_box(feeder, region)[:, 0], branch_flow(feeder).at
     limits.lo[at.ell], limits.hi[[at.p0, at.q0]] = -np.inf, np.inf
+    limits.lo[at.effect], limits.hi[at.effect] = -np.inf, np.inf
+    limits.lo[at.gain] = limits.hi[at.gain] = 0
     return limits
+
+
+def _device_rows(feeder: Feeder, region: Region) -> tuple[Floats, Floats] | None:
+    """Those of ``device_cones``, whose coefficients change with the region: equations, and inequalities."""
+    if not feeder.controls.devices:
+        return None
+    model, gain = branch_flow(feeder), gain_box(feeder, region)[:, 0]
+    each, rows = np.arange(len(gain.lo)), np.zeros((2, len(gain.lo), model.at.size))
+    rows[:, each, model.at.effect.start + each] = [[1], [-1]]
+    rows[:, each, model.at.v.start + model.devices.bus] = -gain.lo, gain.hi
+    fixed = (region.lo == region.hi)[0, feeder.controls.device_axes]
+    return rows[0, fixed], rows[:, ~fixed].reshape(-1, model.at.size)
 
 
 @lru_cache(maxsize=8)
@@ -150,7 +164,8 @@ def _compiled(feeder: Feeder, *, rated: bool) -> Compiled:
     problem = Problem(feeder, buses.load_p_mw, buses.load_q_mvar, 1.0, 1.0)
     limits = _imposed(feeder, whole_region(problem, feeder.rated_mw[None]))
     program = soc_program(Scope(problem, limits, limits, empty=False))
-    constraints = {name: block for name, block in program.constraints.items() if rated or name != "ratings"}
+    left_out = {"fixed_devices", "device_ranges", *["ratings"] * (not rated)}
+    constraints = {name: block for name, block in program.constraints.items() if name not in left_out}
     return Compiled(
         Formulation(replace(program, constraints=constraints), limits, typical_sizes(feeder)).in_cvxpy()
     )
@@ -162,11 +177,12 @@ def _most_accurate(
     cost: Floats,
     constants: dict[str, Floats],
     box: Interval,
+    further: tuple[Floats, Floats] | None,
 ) -> ConicAnswer:
     """An inaccurate answer is the last resort: it is still a start, and its bound is checked."""
     answers = []
     for options in in_turn:
-        answers.append(compiled.solve(cost, constants, box, options))
+        answers.append(compiled.solve(cost, constants, box, options, further))
         if answers[-1].status in ("Solved", "PrimalInfeasible"):
             return answers[-1]
     return next((answer for answer in answers[::-1] if answer.status == "AlmostSolved"), answers[-1])

@@ -11,7 +11,7 @@ from relaxopf.model.branchflow import branch_flow
 from relaxopf.model.deadline import NEVER, TIME_LIMIT, Deadline, OutOfTime
 from relaxopf.model.problem import Problem
 from relaxopf.proof.cones import lower_bound
-from relaxopf.proof.programs.bound import RowDuals, TapDual
+from relaxopf.proof.programs.bound import RangeDual, RowDuals, all_positions, covering, lowest_cover
 from relaxopf.proof.programs.soc import scope_of
 from relaxopf.proof.trees import Region
 from relaxopf.relaxations import lindistflow, restricted, sdp, soc, soc_cuts
@@ -49,7 +49,7 @@ class _Range:
     x: Floats
     value: float
     bound: float
-    dual: TapDual
+    dual: RangeDual
 
 
 def solve_model(model: Model, problem: Problem, wind_mw: Floats, deadline: Deadline = NEVER) -> Answer:
@@ -60,7 +60,10 @@ def solve_model(model: Model, problem: Problem, wind_mw: Floats, deadline: Deadl
         solved.append(_solve_range(model, problem, wind_mw, region, deadline))
         return optimum(problem, region, solved[-1].value, solved[-1].x)
 
-    search = TapSearch(problem, wind_mw, solve, deadline, alone=model.swept or model.cuts is not None)
+    alone = (
+        model.swept or model.cuts is not None or bool(problem.feeder.controls.devices and not model.relaxes)
+    )
+    search = TapSearch(problem, wind_mw, solve, deadline, alone=alone)
     search.run()
     best = search.best
     is_soc = model.name == "soc" or (model.name == "sdp" and branch_flow(problem.feeder).radial)
@@ -73,10 +76,10 @@ def solve_model(model: Model, problem: Problem, wind_mw: Floats, deadline: Deadl
 def _solve_range(
     model: Model, problem: Problem, wind_mw: Floats, region: Region, deadline: Deadline
 ) -> _Range:
-    first, last = (int(end[0, problem.feeder.controls.tap]) for end in (region.lo, region.hi))
+    first, last = (end[0, problem.feeder.controls.powers :].astype(int) for end in (region.lo, region.hi))
     scope, nothing = scope_of(problem, region), np.zeros(0)
     if model.swept and scope.empty:
-        return _Range(nothing, -np.inf, -np.inf, TapDual(first, last, nothing))
+        return _Range(nothing, -np.inf, -np.inf, RangeDual(first, last, nothing))
     formulation, checked = model.formulate(scope), model.relaxes and model.cuts is None
     conic = formulation.in_cvxpy()
     cuts = () if model.cuts is None else model.cuts(scope, wind_mw, conic)
@@ -90,7 +93,7 @@ def _solve_range(
         bound = np.inf
         if checked:
             bound = -np.inf if scope.empty else -lower_bound(formulation.program, answer.dual)
-        dual = TapDual(first, last, nothing if scope.empty else answer.dual)
+        dual = RangeDual(first, last, nothing if scope.empty else answer.dual)
         tries.append(_Range(answer.x, value.get(answer.status, np.nan), bound, dual))
         if checked and not scope.empty:
             if bound == -np.inf:
@@ -108,12 +111,11 @@ def _doubt(found: _Range) -> float:
 
 
 def _proof(problem: Problem, solved: list[_Range]) -> tuple[float, RowDuals]:
-    """The bound over all taps, and the few dual vectors that it needs: the widest range for each tap."""
-    taps = np.arange(problem.tap_range[0], problem.tap_range[1] + 1)
-    holds = np.array([(tried.dual.first_tap <= taps) & (taps <= tried.dual.last_tap) for tried in solved])
-    bounds = np.where(holds, np.array([tried.bound for tried in solved])[:, None], np.inf)
-    bound = float(bounds.min(axis=0).max())
-    needed = np.unique((bounds <= bound).argmax(axis=0)) if bound < np.inf else ()
+    """The bound over all positions, and the few dual vectors that it needs: the widest range for each."""
+    whole, ranges = all_positions(problem), [tried.dual for tried in solved]
+    bounds = np.array([tried.bound for tried in solved])
+    bound = lowest_cover(whole, ranges, bounds)
+    needed = covering(whole, ranges, np.flatnonzero(bounds <= bound)) if bound < np.inf else []
     if np.isfinite(bound):
         bound += _ROUNDING * float(problem.gap_scale(np.array(bound)))
     return bound, tuple(solved[index].dual for index in needed)

@@ -14,7 +14,7 @@ from relaxopf.model.limits import limits_of
 from relaxopf.model.operation import operate
 from relaxopf.proof.bounds import whole_region
 from relaxopf.proof.cones import unpack
-from relaxopf.proof.programs.bound import PROGRAMS, TapDual, row_bound
+from relaxopf.proof.programs.bound import PROGRAMS, RangeDual, row_bound
 from relaxopf.proof.programs.sdp import chordal_of
 from relaxopf.proof.programs.soc import scope_of
 from relaxopf.relaxations.solve import BUILT_IN, solve_model
@@ -148,7 +148,7 @@ def test_no_dual_vector_proves_too_much(name):
     assert row_bound(problem, wind, name, answer.duals[1:]) > answer.bound
     for noise in (1e-6, 1e-2, 10):
         duals = [
-            TapDual(own.first_tap, own.last_tap, np.r_[own.dual[:1], rng.normal(own.dual[1:], noise)])
+            RangeDual(own.first, own.last, np.r_[own.dual[:1], rng.normal(own.dual[1:], noise)])
             for own in answer.duals
         ]
         assert row_bound(problem, wind, name, duals) >= best
