@@ -71,7 +71,7 @@ def _runopp(problem: Problem) -> Callable[[Problem, Floats], Floats]:
         for start in ("flat", "pf"):
             with suppress(pp.OPFNotConverged):
                 pp.runopp(net, init=start, numba=False)
-                return feeder.controls.compose(net.res_sgen.p_mw.to_numpy()[None], voltage)
+                return feeder.controls.compose(net.res_sgen.p_mw.to_numpy()[None], voltage, np.zeros((1, 0)))
         return np.full((1, feeder.controls.axes), np.nan)
 
     return run

@@ -14,7 +14,7 @@ from relaxopf.exact.relaxed import model_rows
 from relaxopf.model.arrays import Floats
 from relaxopf.model.branchflow import branch_flow
 from relaxopf.model.problem import Problem
-from relaxopf.proof.programs.bound import tap_regions
+from relaxopf.proof.programs.bound import position_regions
 from relaxopf.relaxations.model import Model
 from relaxopf.relaxations.soc import invented_current, relax, relax_over_taps
 from relaxopf.results.duals import duals_bytes
@@ -70,8 +70,8 @@ def _invented_loss(relaxed: Table, row: int) -> dict[str, Any]:
     }
     if not rows.has_control[row]:
         return facts
-    tap = int(np.searchsorted(feeder.taps_pu, rows.slack_voltage_pu[row]))
-    found = relax(problem, tap_regions(problem, rows.wind_mw[row], tap, tap))[0]
+    positions = relaxed.control[[row], feeder.controls.powers :]
+    found = relax(problem, position_regions(problem, rows.wind_mw[row], positions, positions))[0]
     if np.isfinite(found.objective):
         lines = branch_flow(feeder).lines
         invented = lines.z.real * invented_current(feeder, found.x) * feeder.network.base_mva

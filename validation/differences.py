@@ -62,6 +62,9 @@ def side_by_side(relaxed: Table, exact: Table, worst_pu: Floats) -> dict[str, An
     for axis, station in enumerate(feeder.controls.q_station):
         columns[f"exact_q_{names[station]}_mvar"] = true.q_mvar[:, axis]
         columns[f"relaxed_q_{names[station]}_mvar"] = loose.q_mvar[:, axis]
+    for at, device in enumerate(feeder.controls.devices):
+        columns[f"exact_{device.column}"] = true.device_settings[:, at]
+        columns[f"relaxed_{device.column}"] = loose.device_settings[:, at]
     columns |= {"objective_difference": difference, "relaxation_gap": relaxation_gap}
     apart_mw = relaxed.control - exact.control
     columns |= {f"injection_difference_{name}_mw": apart_mw[:, i] for i, name in enumerate(names)}

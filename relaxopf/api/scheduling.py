@@ -107,15 +107,14 @@ def period_timeline(
 
 
 def _result(found: Scheduled, folder: Path | None) -> ScheduleResult:
-    import pandas as pd
-
     from relaxopf.results.schedule import EXACT
+    from relaxopf.results.table import as_frame
 
     summary, exact = found.summary, _result(found.exact, folder and folder / EXACT) if found.exact else None
     total, bound, gap = (
         float("nan" if summary[key] is None else summary[key]) for key in ("total", "bound", "gap")
     )
-    frame = pd.DataFrame(found.columns)
+    frame = as_frame(found.columns)
     return ScheduleResult(
         summary["status"], summary["proof"], total, bound, gap, frame, summary, exact, folder
     )

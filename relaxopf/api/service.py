@@ -31,6 +31,7 @@ def run_day(
     seed: int = 0,
     policies: Policies = None,
     audit: int = 0,
+    hold_devices: bool = False,
     safe: bool = False,
     method: str = "auto",
     model: str | None = None,
@@ -45,6 +46,7 @@ def run_day(
 
     The day is synthetic, unless ``series`` or the study's ``series.columns`` names a file. ``policies``
     holds the names of the built-in ones to run (default: all), and functions of your own (docs/day.md).
+    With ``hold_devices``, capacitors and regulators keep the positions of the day's schedule.
     """
     from relaxopf.readers.series.read import read_series
     from relaxopf.validation.day import run, synthetic
@@ -62,8 +64,8 @@ def run_day(
         timeline = synthetic.synthetic_timeline(study, horizons=horizons, seed=seed, caps=caps)
     log_notes(timeline.notes)
     work = Work(workers, scheduler, progress)
-    length_s, stores = timeline.count * study.horizon_s, study.problem.feeder.stores
-    periods = period_timeline(study, series, date, None, seed, caps, length_s) if stores else None
+    length_s, follows = timeline.count * study.horizon_s, study.problem.feeder.stores or hold_devices
+    periods = period_timeline(study, series, date, None, seed, caps, length_s) if follows else None
     return run.run_day(
         study,
         timeline,
@@ -74,6 +76,7 @@ def run_day(
         audit=audit,
         audit_seed=seed,
         periods=periods,
+        hold_devices=bool(hold_devices),
     )
 
 

@@ -31,7 +31,7 @@ _ONE_HORIZON = (
 
 def solve(
     study: StudySource,
-    wind_mw: Any,
+    wind_mw: Any = None,
     *,
     out: PathName | None = None,
     method: str = "exact",
@@ -42,7 +42,10 @@ def solve(
     caps: Caps = CAPS,
     progress: Progress = None,
 ) -> TableResult:
-    """The optimum for one wind (a list, or a dict by station), or for each of many (a list of those)."""
+    """The optimum for one wind (a list, or a dict by station), or for each of many (a list of those).
+
+    A study without a measured station needs none.
+    """
     from relaxopf.exact.table import solve_rows
 
     settings = checked_settings(method, gap, time_limit_s, workers, model=model)

@@ -8,7 +8,7 @@ import numpy as np
 
 from relaxopf.model.arrays import Floats
 from relaxopf.model.errors import InputError
-from relaxopf.results.readings import frame_values, station_values
+from relaxopf.results.readings import frame_values, in_brief, measured_names, station_values
 
 if TYPE_CHECKING:
     from relaxopf.study.load import Study
@@ -18,6 +18,11 @@ def scenario_winds(wind_mw: Any, study: Study) -> Floats:
     """Scenarios x stations, from one scenario or many. A firm unit that is left out has its forecast."""
     feeder = study.problem.feeder
     names, firm = feeder.station_names, feeder.controls.firm
+    if wind_mw is None and firm.all():
+        wind_mw = "forecast"
+    elif wind_mw is None:
+        mend = f"Give --wind, or wind_mw: MW for {in_brief(measured_names(feeder))}; or 80%, or forecast"
+        raise InputError("it is missing", place="wind", mend=mend)
     if hasattr(wind_mw, "columns"):
         given = [
             not fixed or bool({name, f"wind_{name}_mw"} & {*wind_mw.columns})

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from relaxopf.validation.day.result import DayResult
 
 _AUDIT = "Solve N seeded rows again with SCIP alone."
+_HOLD = "Keep capacitors and regulators at the positions of a schedule."
 _POLICIES = "Only these of factor, cap, forecast and perfect. The last two need no table."
 
 
@@ -31,6 +32,7 @@ def day(
     date: opt.Date = None,
     policies: Annotated[str | None, Option("--policies", metavar="NAME,NAME", help=_POLICIES)] = None,
     audit: Annotated[int, Option("--audit", metavar="N", help=_AUDIT)] = 0,
+    hold_devices: Annotated[bool, Option("--hold-devices", help=_HOLD)] = False,
     safe: opt.Safe = False,
     method: opt.Method = "auto",
     model: opt.Model = None,
@@ -44,7 +46,7 @@ def day(
     Repeat the command to resume a day that was stopped.
     """
     from relaxopf.api.service import day_caps
-    from relaxopf.findings.day import UNEARNED, replay_findings, solve_findings
+    from relaxopf.findings.day import UNEARNED, device_findings, replay_findings, solve_findings
     from relaxopf.model.lines import topology
     from relaxopf.validation.day.own import sorted_policies
 
@@ -61,6 +63,7 @@ def day(
                 seed=seed,
                 policies=names,
                 audit=audit,
+                hold_devices=hold_devices,
                 safe=safe,
                 method=method,
                 model=model,
@@ -81,7 +84,7 @@ def day(
         _show_policies(result)
         if result.summary["includes_infeasible"].any():
             say(UNEARNED)
-        say_findings(replay_findings(result))
+        say_findings([*device_findings(result, loaded.problem.feeder), *replay_findings(result)])
     return finish(result.folder, result.problems, document, report=not no_report)
 
 

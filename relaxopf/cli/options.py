@@ -14,6 +14,8 @@ WORKERS = min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity"
 
 _OUT = Option("--out", metavar="DIR", help="Folder for the results.", show_default=False)
 
+_WIND = "Each station's wind: 3,3 in the study's order, ws1=3,ws2=3, 80% of the ratings, or forecast."
+Wind = Annotated[str | None, Option("--wind", metavar="MW,MW", help=_WIND)]
 StudyName = Annotated[str, Argument(metavar="STUDY", help="A study file, or paper-case1 to paper-case4.")]
 Folder = Annotated[Path, Argument(metavar="DIR", help="A folder of results.")]
 Out = Annotated[Path, _OUT]

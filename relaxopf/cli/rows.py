@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from relaxopf.cli.stations import station_columns
+from relaxopf.cli.stations import device_columns, station_columns
 from relaxopf.cli.terminal import WIDTH, fixed, row_spans, say, show_table
 from relaxopf.findings.words import counted
 from relaxopf.results.status import CellVerdict, Proof, Status
@@ -48,7 +48,7 @@ def show_rows(result: TableResult) -> None:
     """The table, then the reason for each row that is not optimal."""
     rows = result.rows.head(_MOST_ROWS)
     stations, legend = station_columns(result.table, _MOST_ROWS)
-    columns: dict[str, Any] = {"row": rows["row"], **stations}
+    columns: dict[str, Any] = {"row": rows["row"], **stations, **device_columns(result.table, _MOST_ROWS)}
     if "tap_position" in rows:
         columns["tap\nposition"] = fixed(rows["tap_position"].astype(float), 0)
     columns |= {

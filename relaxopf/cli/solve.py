@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Annotated
-
-from typer import Option
-
 import relaxopf
 from relaxopf.cli import options as opt
-from relaxopf.cli.stations import show_stations
+from relaxopf.cli.stations import show_devices, show_stations
 from relaxopf.cli.terminal import fail, finish, print_json, progress_bar, say_findings
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.results.status import Status
 
-_WIND = "Each station's wind: 3,3 in the study's order, ws1=3,ws2=3, 80% of the ratings, or forecast."
-
 
 def solve(
     study: opt.StudyName,
     *,
-    wind: Annotated[str, Option("--wind", metavar="MW,MW", help=_WIND)],
+    wind: opt.Wind = None,
     out: opt.OptionalOut = None,
     method: opt.Method = "exact",
     model: opt.Model = None,
@@ -33,7 +27,7 @@ def solve(
 
     with progress_bar("Solving", gap=True):
         result = relaxopf.solve(
-            study, _read_wind(wind), out=out, method=method, model=model, caps=caps, **solving
+            study, read_wind(wind), out=out, method=method, model=model, caps=caps, **solving
         )
     (row,) = result.rows.to_dict("records")
     if as_json:
@@ -42,12 +36,13 @@ def solve(
     say_findings(table_findings(result.table))
     if row["status"] not in (Status.INFEASIBLE, Status.UNKNOWN):
         show_stations(result.table)
+        show_devices(result.table)
         _show_state(row)
     return finish(result.folder, result.problems, None, report=False)
 
 
-def _read_wind(text: str) -> list[float] | dict[str, float] | str:
-    if text.strip() == "forecast" or text.strip().endswith("%"):
+def read_wind(text: str | None) -> list[float] | dict[str, float] | str | None:
+    if text is None or text.strip() == "forecast" or text.strip().endswith("%"):
         return text
     mend = "Give MW for each station with commas between, such as 3.5,4 or ws1=3.5,ws2=4"
     names, values = [], []

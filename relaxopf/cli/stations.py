@@ -39,6 +39,28 @@ def station_columns(table: Table, count: int) -> tuple[dict[str, Any], str]:
     return columns, "Wind is in MW, and a station injects beta times its wind." if measured else ""
 
 
+def device_columns(table: Table, count: int) -> dict[str, Any]:
+    """Those of the first ``count`` rows, and of the first few devices."""
+    from relaxopf.findings.devices import MOST_DRAWN, shown_devices
+
+    shown = shown_devices(table.problem.feeder, table.rows.device_settings[:count])[:MOST_DRAWN]
+    return {f"{each.kind}\n{each.name}": fixed(each.values, each.decimals) for each in shown}
+
+
+def show_devices(table: Table) -> None:
+    """The first row's settings, a line a device."""
+    from relaxopf.results.devices import device_maps
+
+    if names := [device.name for device in table.problem.feeder.controls.devices]:
+        position, ratio = device_maps(table.problem.feeder, table.rows.device_settings[0])
+        kinds = {kind: each for kind, each in (("position", position), ("ratio", ratio)) if each}
+        columns = {
+            kind: [f"{each[name]:g}" if name in each else "-" for name in names]
+            for kind, each in kinds.items()
+        }
+        show_table({"device": names, **columns}, left=["device"])
+
+
 def show_stations(table: Table) -> None:
     """The first row's control: a line a station, or of many stations a line a group."""
     import numpy as np
@@ -46,6 +68,8 @@ def show_stations(table: Table) -> None:
     from relaxopf.findings.stations import MOST_IN_A_LIST, parts, reactive_mvar
 
     feeder, rows = table.problem.feeder, table.rows
+    if not feeder.station_names:
+        return
     named, firm = parts(feeder, MOST_IN_A_LIST), feeder.controls.firm
     each, beta = feeder.controls.stations <= MOST_IN_A_LIST, np.where(firm, np.nan, rows.beta[0])
     columns: dict[str, Any] = {

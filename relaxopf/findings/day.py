@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from relaxopf.findings.words import Finding, Tone, counted, duration, listed
+from relaxopf.findings.words import Finding, Tone, counted, duration, listed, moves_in_words
 from relaxopf.model.problem import Feeder
 from relaxopf.results.lookup import LOOKUP_POLICIES
 from relaxopf.results.manifest import WITHIN_RATING
@@ -44,7 +44,13 @@ def day_findings(day: DayResult, feeder: Feeder) -> list[Finding]:
     """The first is the headline."""
     summary = day.summary.set_index("policy")
     found = [*_feasibility(day, summary["infeasible_samples"]), _totals(day, summary), *replay_findings(day)]
-    return [*found, *_assumptions(day, feeder, summary), *solve_findings(day), _source(day)]
+    return [
+        *found,
+        *_assumptions(day, feeder, summary),
+        *device_findings(day, feeder),
+        *solve_findings(day),
+        _source(day),
+    ]
 
 
 def solve_findings(day: DayResult) -> Iterator[Finding]:
@@ -127,6 +133,8 @@ def _perfect_as_bound(day: DayResult) -> str:
             ". It keeps the stores at their schedule, so it bounds only policies whose stores inject the "
             "same, and not in samples that it has flagged store_limited"
         )
+    if extra.get("hold_devices"):
+        text += ". It holds the devices, so it bounds only policies that hold them too"
     return f"{text}."
 
 
@@ -186,6 +194,19 @@ def _assumptions(day: DayResult, feeder: Feeder, summary: pd.DataFrame) -> Itera
     elif changes.any():
         text = f"The tap moves for free, up to {counted(changes.max(), 'time')}; see substation.tap_cost."
         yield Finding("note", text)
+
+
+def device_findings(day: DayResult, feeder: Feeder) -> Iterator[Finding]:
+    if not feeder.controls.devices:
+        return
+    moves = {
+        device.name: int(day.summary[f"moves_{device.name}"].iloc[0]) for device in feeder.controls.devices
+    }
+    text = f"Under {day.policies[0]} the devices move: {moves_in_words(moves)}."
+    if day.manifest["extra"].get("hold_devices"):
+        yield Finding("note", f"{text} They are held at the positions in the folder `schedule`.")
+    else:
+        yield Finding("note", f"{text} A move is free; --hold-devices keeps them at a schedule's positions.")
 
 
 def is_synthetic(day: DayResult) -> bool:

@@ -41,6 +41,7 @@ _FLAGS = {
     "missing": "a part of the control is empty or not finite",
     "out_of_range": "a station is asked for what it cannot give",
     "no_tap": "the slack voltage or the position is not one of the study's taps",
+    "no_setting": "a position or a ratio is not one that its device has",
     "tap_rounded": "the slack voltage was read as the tap that rounds to it",
     "beta_differs": "a factor and its injection disagree, and the injection was judged",
     "on_tolerance": "the control passes the bound by using the tolerance on a limit, and gets no gap",

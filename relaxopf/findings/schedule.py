@@ -5,7 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from relaxopf.findings.words import BACKING, Finding, Tone, counted, duration, percent, rounded_up
+from relaxopf.findings.words import (
+    BACKING,
+    Finding,
+    Tone,
+    counted,
+    duration,
+    moves_in_words,
+    percent,
+    rounded_up,
+)
 from relaxopf.results.status import Status
 
 Summary = Mapping[str, Any]
@@ -47,6 +56,8 @@ def schedule_findings(summary: Summary, exact: Summary | None = None) -> Iterato
             )
             text += f" The bound is {summary['bound']:z,.3f}, a gap of {gap}."
         yield Finding("note", text)
+    if summary.get("moves"):
+        yield Finding("note", f"The devices move, at no cost: {moves_in_words(summary['moves'])}.")
     if status == Status.RELAXED:
         yield from _in_the_real_network(summary)
     if exact is not None:

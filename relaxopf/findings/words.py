@@ -59,3 +59,9 @@ def duration(seconds: float) -> str:
         if seconds >= 2 * size:
             return f"{seconds / size:.4g} {unit}"
     return f"{seconds:.3g} s"
+
+
+def moves_in_words(moves: dict[str, int]) -> str:
+    """Such as "c1 3 times and r6 once"."""
+    times = {0: "never", 1: "once"}
+    return listed([f"{name} {times.get(count, f'{count:,} times')}" for name, count in moves.items()])

@@ -17,7 +17,7 @@ from relaxopf.results.readings import taken_wind
 from relaxopf.results.table import Settings, Table
 from relaxopf.results.taps import TapKeeper, graded, tap_wears
 
-_ONLY_IF_GIVEN = ("firm_mw", "q_mvar", "q_per_mw", "tap_position", "status", "gap")
+_ONLY_IF_GIVEN = ("firm_mw", "q_mvar", "q_per_mw", "tap_position", "position", "ratio", "status", "gap")
 
 
 @dataclass(frozen=True)

@@ -107,14 +107,25 @@ class LiveLoop:
         reactive_per_mvarh: float | None = None,
         stores_mw: Mapping[str, float] | None = None,
         load_scales: Mapping[str, float] | None = None,
+        position: Mapping[str, int] | None = None,
+        ratio: Mapping[str, float] | None = None,
     ) -> int:
         """Start a table for the horizon that begins at ``time`` (default: now), and return its number.
 
-        ``stores_mw`` has each store's scheduled injection; one that it leaves out rests.
+        ``stores_mw`` has each store's scheduled injection; one that it leaves out rests. ``position`` and
+        ``ratio`` hold the devices for this horizon.
         """
         conditions = dict(zip(CONDITIONS, (load_scale, active_per_mwh, reactive_per_mvarh), strict=True))
         return self._add(
-            wind_mw, {"time": time, "stores_mw": stores_mw, "load_scales": load_scales, **conditions}
+            wind_mw,
+            {
+                "time": time,
+                "stores_mw": stores_mw,
+                "load_scales": load_scales,
+                "position": position,
+                "ratio": ratio,
+                **conditions,
+            },
         )
 
     def measure(

@@ -13,10 +13,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from relaxopf.model.arrays import Ints
 from relaxopf.model.errors import InputError
 from relaxopf.model.holding import following
 from relaxopf.model.problem import Feeder, Problem
 from relaxopf.model.scenarios import Forecast
+from relaxopf.results.devices import named_settings
 from relaxopf.results.readings import NOISE_PU, Winds, in_brief, measured_names, one_reading
 from relaxopf.results.taps import nearest_taps
 from relaxopf.study.load import Study
@@ -26,7 +28,17 @@ CONDITIONS = {"load_scale": (0, 1e6), "active_per_mwh": (-1e12, 1e12), "reactive
 TAP_KEYS = ("slack_voltage_pu", "tap_position")
 KEYS = {
     "measurement": ("type", "wind_mw", "time", "id", *TAP_KEYS),
-    "forecast": ("type", "wind_mw", "time", "id", *CONDITIONS, "stores_mw", "load_scales"),
+    "forecast": (
+        "type",
+        "wind_mw",
+        "time",
+        "id",
+        *CONDITIONS,
+        "stores_mw",
+        "load_scales",
+        "position",
+        "ratio",
+    ),
 }
 
 LONGEST_LINE = 1_000_000  # bytes or characters
@@ -165,7 +177,30 @@ def next_horizon(study: Study, wind_mw: Winds, message: dict[str, Any]) -> tuple
     )
     if feeder.stores:
         problem = following(problem, np.array([wanted.get(name, 0.0) for name in feeder.store_names]))
-    return problem, replace(study.forecast, mean_mw=mean)
+    return replace(problem, fixed_devices=_held_devices(feeder, message)), replace(
+        study.forecast, mean_mw=mean
+    )
+
+
+def _held_devices(feeder: Feeder, message: dict[str, Any]) -> Ints | None:
+    """A forecast holds all devices or none."""
+    devices, mend = feeder.controls.devices, "Give each bank's position and each regulator's ratio, or none"
+    try:
+        settings = named_settings(feeder, message)
+    except ValueError as error:
+        raise InputError(str(error), mend=mend) from None
+    if not settings:
+        return None
+    misses = [np.abs(device.settings - settings.get(at, np.inf)) for at, device in enumerate(devices)]
+    for at, device in enumerate(devices):
+        if not misses[at].min() <= 1e-6:
+            cause = (
+                f"{settings[at]:g} is no setting of {device.name}"
+                if at in settings
+                else f"{device.name} is left out"
+            )
+            raise InputError(cause, mend=mend)
+    return np.array([miss.argmin() for miss in misses])
 
 
 def _named_numbers(

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, take, texts
-from relaxopf.model.equipment import TapChanger, Unit
+from relaxopf.model.equipment import Shunt, TapChanger, Unit
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Branches, Buses, Generators, Network, Slacks, islands
 
@@ -31,6 +31,7 @@ class Draft:
     aliases: dict[str, str] = field(default_factory=dict)
     units: tuple[Unit, ...] = ()
     tap_changers: tuple[TapChanger, ...] = ()
+    shunts: tuple[Shunt, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,7 @@ def assemble(draft: Draft, fused_into: Ints | None = None) -> Network:
 
 def _network(draft: Draft) -> Network:
     parts = draft.buses, draft.branches, draft.generators, draft.slacks
-    equipment = draft.units, draft.tap_changers
+    equipment = draft.units, draft.tap_changers, draft.shunts
     return Network(draft.name, draft.base_mva, *parts, draft.aliases, draft.notes, *equipment)
 
 

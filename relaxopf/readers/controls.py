@@ -14,6 +14,7 @@ import numpy as np
 
 from relaxopf.model.arrays import Floats
 from relaxopf.model.caps import Caps
+from relaxopf.model.devices import Capacitor, Regulator
 from relaxopf.model.errors import InputError
 from relaxopf.model.problem import Feeder
 from relaxopf.readers.cells.numbers import decimal_mark, read_numbers
@@ -27,7 +28,9 @@ WIND, BETA, INJECTED, REACTIVE = "wind_{}_mw", "beta_{}", "injected_{}_mw", "q_{
 VOLTAGE, POSITION = "slack_voltage_pu", "tap_position"
 
 _PREVIEW_BYTES = 25_000_000
-_LIKE_A_CONTROL = re.compile(r"(wind|injected)_.+_[km]w|beta_.+|q_.+|slack_voltage.*|tap(_position)?")
+_LIKE_A_CONTROL = re.compile(
+    r"(wind|injected)_.+_[km]w|beta_.+|q_.+|slack_voltage.*|tap(_position)?|(position|ratio)_.+"
+)
 _NUMBER = re.compile(r"-?((0|[1-9]\d{0,14})(\.\d+)?([eE][+-]?\d+)?|inf)", re.ASCII)
 
 
@@ -42,7 +45,13 @@ def control_columns(feeder: Feeder) -> list[str]:
     """Every column that says something of a wind or a control."""
     patterns = (WIND, BETA, INJECTED, REACTIVE)
     names = [pattern.format(name) for pattern in patterns for name in feeder.station_names]
-    return [*names, VOLTAGE, *([POSITION] if feeder.tap_positions else [])]
+    of_devices = [name for device in feeder.controls.devices for name in _device_columns(device)]
+    return [*names, VOLTAGE, *([POSITION] if feeder.tap_positions else []), *of_devices]
+
+
+def _device_columns(device: Capacitor | Regulator) -> tuple[str, ...]:
+    named = isinstance(device, Regulator) and bool(device.tap_positions)
+    return device.column, *[f"position_{device.name}"] * named
 
 
 def read_controls(
@@ -172,6 +181,7 @@ def _needed(feeder: Feeder) -> list[tuple[str, ...]]:
     needed += [(BETA.format(name), INJECTED.format(name)) for name in curtailable]
     if len(feeder.taps_pu) > 1:
         needed.append((VOLTAGE, POSITION) if feeder.tap_positions else (VOLTAGE,))
+    needed += [_device_columns(device) for device in controls.devices if len(device.settings) > 1]
     return needed or [tuple(control_columns(feeder))]
 
 

@@ -18,7 +18,13 @@ from relaxopf.report.feeder_figures import Profile, feeder_figure, profile_figur
 from relaxopf.report.maps import Field, Quantity, Verdicts, map_chart
 from relaxopf.report.models_report import VERDICTS, models_part
 from relaxopf.report.style import BLUE, RED
-from relaxopf.report.table_report import control_maps, row_listings, row_voltages, wind_columns
+from relaxopf.report.table_report import (
+    control_maps,
+    device_listing,
+    row_listings,
+    row_voltages,
+    wind_columns,
+)
 from relaxopf.results.status import MISLEADING, ModelVerdict, Status
 from relaxopf.results.store import read_table
 from relaxopf.results.table import Table
@@ -148,6 +154,7 @@ def _controls(exact: Table, relaxed: Table) -> Listing:
         for name, group in named:
             if (q_mvar := reactive_mvar(feeder, table.rows.q_mvar, group)) is not None:
                 columns.append(Column(f"Q {name}", q_mvar, ".3f", "Mvar", group=whose))
+        columns += device_listing(feeder, table.rows.device_settings, whose)
         columns.append(Column("Slack voltage", table.rows.slack_voltage_pu, ".4f", "pu", group=whose))
     return Listing(
         "both-controls", "What each of the two controls injects.", columns, "compare.csv", folded=True

@@ -14,6 +14,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import blended_transform_factory
 
+from relaxopf.findings.devices import MOST_DRAWN
 from relaxopf.model.arrays import Floats
 from relaxopf.model.problem import Feeder
 from relaxopf.report.feeder_figures import voltage_limits
@@ -147,6 +148,9 @@ def trajectories_figure(traces: Traces, feeder: Feeder, policies: Sequence[str])
         ("Slack voltage\n(pu)", "slack_voltage_pu"): len(feeder.taps_pu) > 1,
     }
     lines = dict(line for line, wanted in shown.items() if wanted)
+    drawn = controls.devices[:MOST_DRAWN]
+    for label, device in zip(station_labels([device.name for device in drawn]), drawn, strict=True):
+        lines[f"{label}\n({device.column.partition('_')[0]})"] = device.column
     labels = [*lines, "Bus voltages\n(pu)", "Infeasible\nsamples (%)"]
     figure, grid = _side_by_side(labels, station_labels(policies), traces)
     floor, ceiling = voltage_limits(feeder)

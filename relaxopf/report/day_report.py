@@ -84,6 +84,7 @@ def _summary(summary: pd.DataFrame, feeder: Feeder) -> Listing:
         *(Column(title, summary[name], ",.2f", "currency") for title, name in money.items()),
         Column("Curtailed", summary["curtailed_mwh"], ",.3f", "MWh"),
         Column("Tap changes", summary["tap_changes"], ",.0f"),
+        *(Column(f"Moves {d.name}", summary[f"moves_{d.name}"], ",.0f") for d in feeder.controls.devices),
     ]
     caption = f"Totals over {counted(summary['samples'].iloc[0], 'sample')}."
     if feeder.weights != Weights():

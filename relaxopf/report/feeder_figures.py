@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from relaxopf.findings.devices import device_bus
 from relaxopf.model.arrays import Bools, Floats, Ints
 from relaxopf.model.problem import Feeder
 from relaxopf.report.layout import Layout, lay_out
@@ -20,6 +21,7 @@ from relaxopf.report.style import (
     GREY,
     INK,
     LIMIT_LINE,
+    ORANGE,
     PALE,
     RED,
     WIDTH_IN,
@@ -47,9 +49,9 @@ class Profile:
 
 
 def voltage_limits(feeder: Feeder) -> tuple[Floats, Floats]:
-    """Each bus's lower and upper limit; NaN at the slack, which has none."""
-    buses, at_slack = feeder.network.buses, np.arange(feeder.network.size) == feeder.slack
-    return np.where(at_slack, np.nan, buses.v_min_pu), np.where(at_slack, np.nan, buses.v_max_pu)
+    """Each bus's lower and upper limit; NaN at the slack and the regulators' outputs, which have none."""
+    buses, limited = feeder.network.buses, np.isin(np.arange(feeder.network.size), feeder.supplied_buses)
+    return np.where(limited, buses.v_min_pu, np.nan), np.where(limited, buses.v_max_pu, np.nan)
 
 
 def feeder_figure(feeder: Feeder, voltage_pu: Floats) -> Figure:
@@ -90,6 +92,11 @@ def feeder_figure(feeder: Feeder, voltage_pu: Floats) -> Figure:
     mark("substation", [feeder.slack], "s", INK, size + 5)
     station = "station" if feeder.controls.firm.any() else "wind station"
     mark(station, list(feeder.station_buses), "D", INK, 1.4 * size if crowded else size + 4)
+    for kind, devices, marker in (
+        ("capacitor", feeder.capacitors, "^"),
+        ("regulator", feeder.regulators, "h"),
+    ):
+        mark(kind, [device_bus(feeder, device) for device in devices], marker, ORANGE, size + 7)
     mark(
         "outside its limits",
         (voltage_pu > high + NOISE_PU) | (voltage_pu < low - NOISE_PU),
@@ -104,9 +111,9 @@ def feeder_figure(feeder: Feeder, voltage_pu: Floats) -> Figure:
         else:
             side = "right" if x[bus] > 0.85 * columns else "left" if x[bus] < 0.1 * columns else "center"
             _write(axes, label, (x[bus], y[bus]), (0, size / 2 + 5), ha=side, va="bottom", **_NAME)
-    ids = feeder.network.buses.id
+    ids = feeder.network.buses.id[feeder.real_buses]
     if 4.2 * max(map(len, ids)) + 2 < column_pt and 72 * height / lanes > 16 and drawable("".join(ids)):
-        for bus, label in enumerate(ids):
+        for bus, label in zip(feeder.real_buses, ids, strict=True):
             drop = size / 2 + (5.5 if bus in (feeder.slack, *feeder.station_buses) else 2.5)
             _write(axes, label, (x[bus], y[bus]), (2, -drop), ha="left", va="top", size=5.5, color="#555555")
     legend(figure, entries)
@@ -204,10 +211,14 @@ def _path(*corners: Any) -> Floats:
 def _stations_by_bus(feeder: Feeder) -> dict[int, str]:
     """Many stations get no labels, which would hide the feeder."""
     labels = defaultdict(list)
-    if len(feeder.station_names) > _NAMED_STATIONS:
-        return {}
-    for bus, label in zip(feeder.station_buses, station_labels(feeder.station_names), strict=True):
-        labels[bus].append(label)
+    devices = feeder.controls.devices
+    placed = [(feeder.station_buses, feeder.station_names)]
+    placed.append((tuple(device_bus(feeder, each) for each in devices), tuple(each.name for each in devices)))
+    for buses, names in placed:
+        for bus, label in (
+            zip(buses, station_labels(names), strict=True) if len(names) <= _NAMED_STATIONS else ()
+        ):
+            labels[bus].append(label)
     return {bus: ", ".join(names) for bus, names in labels.items()}
 
 

@@ -108,9 +108,10 @@ def _described(source: Path | Table) -> Iterator[tuple[Report, str]]:
 
 
 def _users_text(feeder: Feeder | None) -> str:
-    return (
-        "" if feeder is None else "".join([*feeder.station_names, *feeder.groups, *feeder.network.buses.id])
-    )
+    if feeder is None:
+        return ""
+    devices = (device.name for device in feeder.controls.devices)
+    return "".join([*feeder.station_names, *feeder.groups, *devices, *feeder.network.buses.id])
 
 
 def _identify(folder: Path) -> tuple[str, dict[str, Any]]:

@@ -6,6 +6,7 @@ from pathlib import PurePath
 from typing import Any
 
 from relaxopf.data import FEEDER
+from relaxopf.findings.devices import device_in_words
 from relaxopf.findings.words import counted, percent
 from relaxopf.model.controls import Terms
 from relaxopf.model.lines import topology
@@ -30,7 +31,7 @@ def provenance(manifest: dict[str, Any], feeder: Feeder) -> Section:
 
     names, labels = list(feeder.station_names), station_labels(feeder.station_names)
     stations = [
-        Column("Station", names, prose=max(map(len, names)) > 30),
+        Column("Station", names, prose=max(map(len, names), default=0) > 30),
         *([Column("In the figures", labels)] if labels != names else []),
         Column("Bus", feeder.network.buses.id[list(feeder.station_buses)]),
         Column("Rating", feeder.rated_mw, ".6g", "MW"),
@@ -39,10 +40,23 @@ def provenance(manifest: dict[str, Any], feeder: Feeder) -> Section:
         stations.append(Column("Terms", terms, prose=True))
     record = record_columns(facts, manifest["input_hashes"], manifest["versions"])
     blocks: list[Block] = [
-        Listing("stations", "The stations.", stations, folded=len(names) > 12),
+        *[Listing("stations", "The stations.", stations, folded=len(names) > 12)] * bool(names),
+        *_devices(feeder),
         Listing("study", "The study, its input files and the software.", record),
     ]
     return Section("Study", blocks)
+
+
+def _devices(feeder: Feeder) -> list[Listing]:
+    devices = feeder.controls.devices
+    columns = [
+        Column("Device", [device.name for device in devices]),
+        Column("Kind", [type(device).__name__.lower() for device in devices]),
+        Column("Range", [device_in_words(feeder, device) for device in devices], prose=True),
+    ]
+    return [Listing("devices", "The capacitors and regulators.", columns, folded=len(devices) > 12)] * bool(
+        devices
+    )
 
 
 def record_columns(facts: dict[str, str], hashes: dict[str, str], versions: dict[str, str]) -> list[Column]:
@@ -74,7 +88,8 @@ def _study(study: dict[str, Any], feeder: Feeder) -> dict[str, str]:
     source = " and ".join(PurePath(str(file)).name for file in files if file)
     if study["network"] == FEEDER:
         source += " (a stand-in for the feeder of Mohagheghi, Gabash and Li, 2017)"
-    size = f"{network.size:,} buses, {counted(len(network.branches.name), 'branch', 'branches')}"
+    branches = len(network.branches.name) - len(feeder.regulators)
+    size = f"{len(feeder.real_buses):,} buses, {counted(branches, 'branch', 'branches')}"
     voltage = f"{taps[0]:g} pu" if len(taps) == 1 else f"{len(taps)} taps, {taps[0]:g} to {taps[-1]:g} pu"
     active, reactive = (study["prices"][name] for name in ("active_per_mwh", "reactive_per_mvarh"))
     optional = {

@@ -11,10 +11,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from relaxopf.findings.devices import MOST_DRAWN, shown_devices
 from relaxopf.findings.schedule import schedule_findings
 from relaxopf.model.arrays import Floats
 from relaxopf.model.problem import Feeder
 from relaxopf.report.document import MONEY_RATE, Block, Chart, Column, Listing, Report, Section
+from relaxopf.report.feeder_figures import voltage_limits
 from relaxopf.report.style import (
     BLUE,
     GREEN,
@@ -28,6 +30,7 @@ from relaxopf.report.style import (
     new_figure,
     station_labels,
 )
+from relaxopf.report.table_report import device_listing
 from relaxopf.results.files import reading
 from relaxopf.results.schedule import EXACT, RESULT, Schedule, read_schedule, schedule_columns
 from relaxopf.results.store import read_feeder
@@ -121,7 +124,15 @@ def _stores_figure(stored: _Stored) -> Figure:
 def _network_figure(stored: _Stored) -> Figure:
     periods, columns, real = stored.schedule.periods, stored.columns, "real_" * stored.schedule.relaxed
     feeder, control = periods.feeder, stored.schedule.control
-    figure, (power, voltage) = _panels(stored, ["Power (MW)", "Voltage (pu)"])
+    devices = shown_devices(feeder, feeder.controls.device_settings(control))[:MOST_DRAWN]
+    titles = [
+        f"{label}\n({each.kind})"
+        for label, each in zip(station_labels([each.name for each in devices]), devices, strict=True)
+    ]
+    figure, (power, voltage, *of_devices) = _panels(stored, ["Power (MW)", "Voltage (pu)", *titles])
+    for axes, each in zip(of_devices, devices, strict=True):
+        _steps(axes, stored, each.values, color=PURPLE)
+        axes.locator_params(axis="y", integer=each.kind == "position")
     sources = np.array(["" if terms.firm else terms.source for terms in feeder.station_terms])
     for source, colour in (("wind", BLUE), ("solar", ORANGE)):
         if len(at := np.flatnonzero(sources == source)):
@@ -143,9 +154,9 @@ def _network_figure(stored: _Stored) -> Figure:
 
 
 def _voltage_limits(axes: Axes, feeder: Feeder) -> None:
-    buses = feeder.network.buses
-    axes.axhline(np.delete(buses.v_max_pu, feeder.slack).max(), **LIMIT_LINE, label="limit")
-    axes.axhline(np.delete(buses.v_min_pu, feeder.slack).min(), **LIMIT_LINE)
+    floor, ceiling = voltage_limits(feeder)
+    axes.axhline(np.nanmax(ceiling), **LIMIT_LINE, label="limit")
+    axes.axhline(np.nanmin(floor), **LIMIT_LINE)
 
 
 def _earnings(stored: _Stored) -> Listing:
@@ -169,6 +180,7 @@ def _periods(stored: _Stored) -> Listing:
         Column("Curtailed", curtailed[~feeder.controls.firm].sum(axis=0), ",.3f", "MW"),
         Column("Stores inject", stored.of_stores("injected_{}_mw").sum(axis=0), ",.3f", "MW"),
         Column("Stores hold", stored.of_stores("energy_{}_mwh").sum(axis=0), ",.3f", "MWh"),
+        *device_listing(feeder, feeder.controls.device_settings(stored.schedule.control)),
         Column("Slack voltage", columns["slack_voltage_pu"], ".4f", "pu"),
         Column("Loss", columns["loss_mw"], ",.4f", "MW"),
         Column("Objective", columns["objective"], ",.2f", MONEY_RATE),

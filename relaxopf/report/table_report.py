@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from relaxopf.findings.devices import MOST_DRAWN, shown_devices
 from relaxopf.findings.stations import MOST_SHOWN, measured, parts, reactive_mvar, row_in_words
 from relaxopf.findings.table import table_findings
 from relaxopf.findings.words import Finding, counted, listed
@@ -95,13 +96,25 @@ def control_maps(table: Table) -> list[Block]:
     control, shown = table.control, parts(feeder, _MAPPED_STATIONS)
     labelled = dict(zip(station_labels(list(shown)), shown.values(), strict=True)) if len(shown) > 1 else {}
     fields: list[Field] = []
-    for label, group in {**labelled, "Total": list(range(feeder.controls.stations))}.items():
+    total = {"Total": list(range(feeder.controls.stations))} if feeder.station_names else {}
+    for label, group in (labelled | total).items():
         fields.append(Quantity(f"{label} injection", "MW", control[:, group].sum(axis=1)))
-    for label, group in (labelled or {"Total": list(range(feeder.controls.stations))}).items():
+    for label, group in (labelled or total).items():
         if (q_mvar := reactive_mvar(feeder, rows.q_mvar, group)) is not None:
             fields.append(Quantity(f"{label} reactive", "Mvar", q_mvar))
     if len(feeder.taps_pu) > 1:
         fields.append(Quantity("Slack voltage", "pu", rows.slack_voltage_pu, 0.01, feeder.taps_pu))
+    devices = shown_devices(feeder, rows.device_settings)[:MOST_DRAWN]
+    for label, each in zip(station_labels([each.name for each in devices]), devices, strict=True):
+        fields.append(
+            Quantity(
+                f"{label} {each.kind}",
+                "steps" if each.kind == "position" else "pu",
+                each.values,
+                0.01,
+                each.choices,
+            )
+        )
     fields.append(Quantity("Objective", MONEY_RATE, rows.objective, 0.01))
     if len(measured(feeder, feeder.groups)) != 3:
         fields.append(Quantity("Loss", "kW", 1000 * rows.loss_mw, 0.01))
@@ -156,9 +169,8 @@ def _voltages(table: Table, replay: _Replay) -> list[Block]:
             extremes = replay.lowest_pu, replay.highest_pu
     else:
         tap = feeder.taps_pu[[np.abs(feeder.taps_pu - feeder.network.slacks.v_pu[0]).argmin()]]
-        voltage = np.abs(
-            operate(table.problem, np.zeros((1, feeder.controls.axes)), slack_voltage_pu=tap).voltage_pu[0]
-        )
+        calm = np.r_[np.zeros(feeder.controls.tap + 1), feeder.controls.rest_positions][None]
+        voltage = np.abs(operate(table.problem, calm, slack_voltage_pu=tap).voltage_pu[0])
         when, label = f"with no wind and the slack at {tap[0]:g} pu, since no row has a control", "no wind"
     if not np.isfinite(voltage).any():
         return [Chart("feeder", f"The feeder. It has no power flow {when}.", feeder_figure(feeder, voltage))]
@@ -178,6 +190,10 @@ def _control_in_words(table: Table) -> str:
             f"{name} {verb} {table.control[0, group].sum():z.4g} of {rows.wind_mw[0, group].sum():.4g} MW"
         )
         clauses.append(clause if q_mvar is None else f"{clause} with {q_mvar[0]:z.4g} Mvar")
+    clauses += [
+        f"{each.name} has the {each.kind} {each.values[0]:g}"
+        for each in shown_devices(feeder, rows.device_settings)
+    ]
     setting = f"With the slack at {rows.slack_voltage_pu[0]:g} pu"
     return f"{setting}, {listed(clauses)}. The objective is {rows.objective[0]:,.2f} an hour."
 
@@ -232,7 +248,14 @@ def _control_columns(table: Table) -> list[Column]:
         if (q_mvar := reactive_mvar(feeder, rows.q_mvar, group)) is not None:
             reactive.append(Column(f"Q {name}", q_mvar, ".3f", "Mvar"))
     positions = [Column("Tap", table.columns()["tap_position"], ".0f")] if feeder.tap_positions else []
-    return active + reactive + positions
+    return active + reactive + device_listing(feeder, rows.device_settings) + positions
+
+
+def device_listing(feeder: Feeder, settings: Floats, group: str = "") -> list[Column]:
+    shown = shown_devices(feeder, settings)
+    return [
+        Column(f"{d.kind.capitalize()} {d.name}", d.values, f".{d.decimals}f", group=group) for d in shown
+    ]
 
 
 def row_listings(table: Table) -> list[Block]:

@@ -62,6 +62,7 @@ def read_traces(day: DayResult, feeder: Feeder, most_steps: int = 360) -> Traces
     steps = math.ceil(slots / per_step)
     sums, readings = _sums(feeder), [f"measured_{name}_mw" for name in names]
     plain = [*_PLAIN, *([*readings, *(f"beta_{name}" for name in names)] if len(names) <= _PANELS else [])]
+    plain += [device.column for device in feeder.controls.devices]
     read = list(dict.fromkeys([*plain, *(name for summed in sums.values() for name in summed)]))
     kept = [*plain, *sums]
 

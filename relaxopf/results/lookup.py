@@ -14,6 +14,7 @@ from relaxopf.model.controls import ControlSpace, factor_for
 from relaxopf.model.errors import InputError
 from relaxopf.model.problem import Feeder
 from relaxopf.model.scenarios import cell_floors, select_rows
+from relaxopf.results.devices import device_maps
 from relaxopf.results.readings import (
     READING_FLAGS,
     Winds,
@@ -44,6 +45,8 @@ class Control:
     q_mvar: dict[str, float] = field(default_factory=dict, kw_only=True)  # at the measured wind
     q_per_mw: dict[str, float] = field(default_factory=dict, kw_only=True)  # where q follows the injection
     tap_position: int | None = field(default=None, kw_only=True)
+    position: dict[str, int] = field(default_factory=dict, kw_only=True)  # of each bank and named transformer
+    ratio: dict[str, float] = field(default_factory=dict, kw_only=True)  # of each regulator
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +60,7 @@ class Controls:
     flags: Bools  # measurements x FLAGS
     q_mvar: Floats  # measurements x reactive stations, at the measured wind
     cap_q_mvar: Floats  # the same, where each station injects its cap
+    device_settings: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # positions, then ratios
 
     @property
     def doubted(self) -> Bools:
@@ -139,12 +143,15 @@ def row_controls(table: Table, row: Ints, measured_mw: Floats, policy: str) -> C
     q_mvar = (
         controls.at_wind("factor", control, beta, wind, wind)[:, controls.reactive] if cap_q.size else cap_q
     )
-    return Controls(row + 1, beta, cap, controls.slack_voltage_pu(control), flags, q_mvar, cap_q)
+    voltage, devices = controls.slack_voltage_pu(control), controls.device_settings(control)
+    return Controls(row + 1, beta, cap, voltage, flags, q_mvar, cap_q, devices)
 
 
 def applied(controls: ControlSpace, chosen: Controls, policy: str, wind_mw: Floats) -> Floats:
     """Measurements x axes: what the stations do with these commands at the wind that really blows."""
-    control = controls.compose(np.hstack([chosen.cap_mw, chosen.cap_q_mvar]), chosen.slack_voltage_pu)
+    control = controls.compose(
+        np.hstack([chosen.cap_mw, chosen.cap_q_mvar]), chosen.slack_voltage_pu, chosen.device_settings
+    )
     beta = chosen.beta if policy == "factor" else np.ones(chosen.beta.shape)
     return controls.at_wind(policy, control, beta, chosen.cap_mw, wind_mw)
 
@@ -159,7 +166,8 @@ def borrowed(table: Table, wind_mw: Floats) -> Floats:
     rows, feeder = table.rows, table.problem.feeder
     controls, donors = feeder.controls, np.flatnonzero(rows.has_control)
     if not len(donors):
-        return controls.idle(wind_mw, np.clip(resting_tap(feeder), *table.problem.tap_range))
+        idle = controls.idle(wind_mw, resting_tap(feeder))
+        return np.where(controls.integer, np.clip(idle, *table.problem.box(wind_mw)), idle)
     donors = donors[np.argsort(-rows.objective[donors], kind="stable")]
     control = table.control[donors]
     needed = control[:, : controls.stations]
@@ -178,6 +186,7 @@ def one_control(feeder: Feeder, chosen: Controls, line: int) -> Control:
     def by_name(stations: Ints, values: Floats) -> dict[str, float]:
         return {names[station]: value + 0.0 for station, value in zip(stations, values.tolist(), strict=True)}
 
+    position, ratio = device_maps(feeder, chosen.device_settings[line])
     wind, firm, cap = np.flatnonzero(~controls.firm), np.flatnonzero(controls.firm), chosen.cap_mw[line]
     follows = controls.follows_wind[controls.stations :]
     mw, mvar = cap[controls.q_station[follows]], chosen.cap_q_mvar[line, follows]
@@ -193,6 +202,8 @@ def one_control(feeder: Feeder, chosen: Controls, line: int) -> Control:
             controls.q_station[follows], np.divide(mvar, mw, out=np.zeros(len(mw)), where=mw != 0)
         ),
         tap_position=tap_positions(feeder, chosen.slack_voltage_pu[[line]])[0],
+        position=position,
+        ratio=ratio,
     )
 
 

@@ -20,7 +20,7 @@ from relaxopf.proof.schedule_file import schedule_bytes
 from relaxopf.results.files import Sheet, csv_text, json_text, read_csv_columns, reading
 from relaxopf.results.manifest import FORMAT_VERSION, SCHEDULE_FILES, read_versioned
 from relaxopf.results.status import Proof, Status
-from relaxopf.results.store import on_taps
+from relaxopf.results.store import on_positions
 from relaxopf.results.table import Settings, blank_rows, control_columns, control_names, stored_control
 from relaxopf.results.taps import tap_positions
 
@@ -99,7 +99,7 @@ def _real(schedule: Schedule) -> dict[str, Floats]:
             (*STATE, "v_min_pu", "v_max_pu"), np.full(len(schedule.periods), np.nan)
         )
     state = operate(schedule.periods.batch, schedule.control, newton=schedule.relaxed)
-    magnitude = np.abs(np.delete(state.voltage_pu, feeder.slack, axis=1))
+    magnitude = np.abs(state.voltage_pu[:, feeder.supplied_buses])
     extremes = {"v_min_pu": magnitude.min(axis=1), "v_max_pu": magnitude.max(axis=1)}
     return columns | {name: getattr(state, name) for name in STATE} | extremes
 
@@ -153,6 +153,13 @@ def schedule_summary(schedule: Schedule, columns: dict[str, Any]) -> dict[str, A
         "stores": _store_totals(periods, columns) if exists else {},
         "settings": schedule.settings.stored(),
     }
+    if feeder.controls.devices:
+        moves = np.count_nonzero(np.diff(schedule.control[:, feeder.controls.device_axes], axis=0), axis=0)
+        summary["moves"] = {
+            device.name: int(count)
+            for device, count in zip(feeder.controls.devices, moves, strict=True)
+            if exists
+        }
     if schedule.relaxed and exists:
         summary |= {
             "real_total": _figure(periods.total(schedule.control, columns["real_objective"])),
@@ -211,8 +218,7 @@ def read_schedule(folder: Path, feeder: Feeder) -> tuple[Schedule, Sheet, dict[s
     with reading(folder / SCHEDULE):
         if len(sheet) != len(periods):
             raise ValueError(f"it needs a line for each of {len(periods):,} periods")
-        voltages = {"slack_voltage_pu": on_taps(sheet.columns["slack_voltage_pu"], feeder)}
-        given = Sheet(sheet.columns | voltages).block(control_names(feeder))
+        given = Sheet(on_positions(sheet.columns, feeder)).block(control_names(feeder))
         control = stored_control(feeder, given)
         if not (np.isfinite(control).all() or np.isnan(given).all()):
             raise ValueError("a period lacks a part of its control")

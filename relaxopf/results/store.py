@@ -118,8 +118,7 @@ def _read_one(folder: Path, feeder: Feeder) -> Table:
     question, path = read_question(folder, feeder), folder / "table.csv"
     columns = read_csv_columns(path)
     with reading(path):
-        for name in columns.keys() & {"slack_voltage_pu", "cap_slack_voltage_pu"}:
-            columns[name] = on_taps(columns[name], feeder)
+        columns = on_positions(columns, feeder)
     table, numbers = parse_answers(columns, question, path)
     if numbers != list(range(1, len(table.rows.status) + 1)):
         raise InputError("does not hold each row of its problem once, in order", path, mend=RESTORE)
@@ -128,15 +127,24 @@ def _read_one(folder: Path, feeder: Feeder) -> Table:
     return table
 
 
-def on_taps(cells: list[str], feeder: Feeder) -> list[str]:
-    """Voltages with all their digits, of which a spreadsheet that saves the file drops the last."""
-    taps = {}
-    for cell in set(cells):
-        miss = np.abs(feeder.taps_pu - float(cell or "nan"))
-        if miss.min() > 1e-9:
-            raise ValueError(f"the voltage {cell[:40]} is not a tap")
-        taps[cell] = "" if np.isnan(miss[0]) else str(feeder.taps_pu[miss.argmin()])
-    return [taps[cell] for cell in cells]
+def on_positions(columns: dict[str, list[str]], feeder: Feeder) -> dict[str, list[str]]:
+    """With all the digits of voltages and ratios, of which a spreadsheet drops the last."""
+    controls, columns = feeder.controls, dict(columns)
+    for name, settings in zip(control_names(feeder)[controls.tap :], controls.settings, strict=True):
+        fault = (
+            "the voltage {} is not a tap"
+            if settings is controls.taps_pu
+            else "{} is no setting of its device"
+        )
+        for column in columns.keys() & {name, f"cap_{name}"}:
+            whole = {}
+            for cell in set(columns[column]):
+                miss = np.abs(settings - float(cell or "nan"))
+                if miss.min() > 1e-9:
+                    raise ValueError(fault.format(cell[:40]))
+                whole[cell] = "" if np.isnan(miss[0]) else str(settings[miss.argmin()])
+            columns[column] = [whole[cell] for cell in columns[column]]
+    return columns
 
 
 def read_question(folder: Path, feeder: Feeder, caps: Caps | None = None) -> Table:
@@ -218,6 +226,7 @@ def _rows(sheet: Sheet, question: Table) -> Rows:
         beta=sheet.block(f"beta_{name}" for name in names),
         firm_mw=sheet.block(f"injected_{name}_mw" for name in names[controls.firm]),
         q_mvar=sheet.block(f"q_{name}_mvar" for name in names[controls.q_station]),
+        device_settings=sheet.block(device.column for device in controls.devices),
         **found,
     )
 
@@ -240,11 +249,12 @@ def _safety(sheet: Sheet, question: Table) -> Safety:
     if safe and "margin_cost" in sheet:
         safety = replace(safety, margin_cost=sheet.numbers("margin_cost"))
     if safe and "cap_objective" in sheet:
-        control = stored_control(feeder, sheet.block(control_names(feeder, "cap_")))
-        if (
-            np.isnan(control[:, feeder.controls.tap]) != np.isnan(sheet.numbers("cap_slack_voltage_pu"))
-        ).any():
-            raise ValueError("a cap's voltage is not a tap")
+        given, integer = sheet.block(control_names(feeder, "cap_")), feeder.controls.integer
+        control = stored_control(feeder, given)
+        missing = np.isnan(np.hstack([control[:, integer], given[:, integer]]))
+        if (missing != missing[:, :1]).any():
+            of_devices = ", or a device's setting is none of its own" * bool(feeder.controls.devices)
+            raise ValueError(f"a cap's voltage is not a tap{of_devices}")
         safety = replace(safety, caps=CapControls(control, sheet.numbers("cap_objective")))
     if "safe_error_factor" in sheet:
         factor, cap = sheet.block(["safe_error_factor", "safe_error_cap"])[0].tolist()

@@ -13,6 +13,7 @@ from relaxopf.model.controls import ControlSpace, factor_for
 from relaxopf.model.errors import InputError
 from relaxopf.model.problem import Feeder, Problem
 from relaxopf.model.scenarios import Forecast, Levels
+from relaxopf.results.devices import device_columns, is_position
 from relaxopf.results.status import Proof, Status
 
 if TYPE_CHECKING:
@@ -66,6 +67,7 @@ class Rows:
     beta: Floats  # rows x stations
     firm_mw: Floats  # rows x firm units; their ``beta`` only describes this
     q_mvar: Floats  # rows x reactive axes
+    device_settings: Floats  # rows x devices: each bank's position, and each regulator's ratio
     slack_voltage_pu: Floats
     slack_p_mw: Floats
     slack_q_mvar: Floats
@@ -94,13 +96,16 @@ class Rows:
         """Rows x axes: each row's control at its own wind."""
         injection_mw = self.beta * self.wind_mw
         injection_mw[:, controls.firm] = self.firm_mw
-        return controls.compose(np.hstack([injection_mw, self.q_mvar]), self.slack_voltage_pu)
+        return controls.compose(
+            np.hstack([injection_mw, self.q_mvar]), self.slack_voltage_pu, self.device_settings
+        )
 
     def set_control(self, controls: ControlSpace, index: Any, control: Floats) -> None:
         """Write controls (one line for each row of ``index``) in the form that is published."""
         wind_mw, injection_mw = self.wind_mw[index], control[:, : controls.stations]
         self.q_mvar[index] = control[:, controls.reactive]
         self.slack_voltage_pu[index] = controls.slack_voltage_pu(control)
+        self.device_settings[index] = controls.device_settings(control)
         share = np.divide(
             injection_mw, wind_mw, out=np.where(injection_mw == 0, 1, np.nan), where=wind_mw != 0
         )
@@ -116,6 +121,7 @@ def blank_rows(controls: ControlSpace, wind_mw: Floats) -> Rows:
     count = len(wind_mw)
     words, numbers = np.full(count, "", object), np.full(count, np.nan)
     widths = {"beta": controls.stations, "firm_mw": controls.firm.sum(), "q_mvar": len(controls.q_station)}
+    widths["device_settings"] = len(controls.devices)
     columns = {column.name: (words if column.type == "Texts" else numbers).copy() for column in fields(Rows)}
     columns |= {name: np.full((count, width), np.nan) for name, width in widths.items()}
     columns["status"][:], columns["proof"][:] = Status.UNKNOWN.value, Proof.NONE.value
@@ -186,6 +192,7 @@ class Table:
             ("q_{}_mvar", controls.q_station, rows.q_mvar),
         ):
             columns |= {pattern.format(names[i]): line for i, line in zip(stations, values.T, strict=True)}
+        columns |= device_columns(self.problem.feeder, rows.device_settings)
         columns |= {name: array for name, array in vars(rows).items() if array.ndim == 1}
         columns["contradiction"] = rows.contradiction.astype(int)
         if positions := self.problem.feeder.tap_positions:
@@ -216,10 +223,16 @@ class Table:
 
     def frame(self) -> pd.DataFrame:
         """The columns of table.csv as a pandas frame."""
-        import pandas as pd
+        return as_frame(self.columns())
 
-        frame = pd.DataFrame(self.columns())
-        return frame.astype({"tap_position": "Int64"}) if "tap_position" in frame else frame
+
+def as_frame(columns: dict[str, Any]) -> pd.DataFrame:
+    """With positions as whole numbers."""
+    import pandas as pd
+
+    frame = pd.DataFrame(columns)
+    objects = [name for name in columns if frame[name].dtype == object]
+    return frame.astype({name: "Int64" for name in objects if is_position(name.removeprefix("cap_"))})
 
 
 def control_names(feeder: Feeder, prefix: str = "") -> list[str]:
@@ -230,6 +243,7 @@ def control_names(feeder: Feeder, prefix: str = "") -> list[str]:
         *injections,
         *(f"{prefix}q_{names[i]}_mvar" for i in feeder.controls.q_station),
         f"{prefix}slack_voltage_pu",
+        *(prefix + device.column for device in feeder.controls.devices),
     ]
 
 
@@ -237,9 +251,11 @@ def control_columns(feeder: Feeder, control: Floats, prefix: str = "") -> dict[s
     """Controls as files hold them."""
     controls = feeder.controls
     values = *control.T[: controls.powers], controls.slack_voltage_pu(control)
-    return dict(zip(control_names(feeder, prefix), values, strict=True))
+    columns = dict(zip(control_names(feeder, prefix), values, strict=False))
+    return columns | device_columns(feeder, controls.device_settings(control), prefix)
 
 
 def stored_control(feeder: Feeder, columns: Floats) -> Floats:
     """The inverse: from the columns of ``control_names``, side by side."""
-    return feeder.controls.compose(columns[:, :-1], columns[:, -1])
+    tap = feeder.controls.tap
+    return feeder.controls.compose(columns[:, :tap], columns[:, tap], columns[:, tap + 1 :])

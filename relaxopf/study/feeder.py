@@ -11,8 +11,9 @@ from relaxopf.model.equipment import Unit
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Network, islands, restrict
 from relaxopf.model.problem import Feeder, Weights
-from relaxopf.study.messages import listed, suggest
-from relaxopf.study.names import find_named
+from relaxopf.study.devices import with_devices
+from relaxopf.study.messages import listed
+from relaxopf.study.names import find_bus, find_named
 from relaxopf.study.schema import Station, StudyFile, TapRange
 from relaxopf.study.transformer import Taps, transformer_taps
 from relaxopf.study.units import holder_section, holding_voltage, units_of
@@ -36,10 +37,11 @@ def build_feeder(spec: StudyFile, network: Network, file: str) -> tuple[Feeder, 
     network = restrict(_without(network, [unit for _, unit in replaced]), island)
     _check_modelled(network, file)
     notes += replacement_notes(replaced)
-    notes += unused_notes(network, spec, {unit.name for _, unit in replaced})
     taps = _taps(spec, _with_limits(spec, network, file), file)
+    devices = with_devices(spec, taps, file)
+    notes += unused_notes(network, spec, {unit.name for _, unit in replaced} | devices.replaced)
     feeder = Feeder(
-        taps.network,
+        devices.network,
         tuple(station.name for station in spec.stations),
         tuple(buses),
         np.array([station.rated_mw for station in spec.stations]),
@@ -52,17 +54,10 @@ def build_feeder(spec: StudyFile, network: Network, file: str) -> tuple[Feeder, 
         tap_positions=taps.positions,
         tap_cost=spec.substation.tap_cost,
         demand_error=spec.demand.error,
+        capacitors=devices.capacitors,
+        regulators=devices.regulators,
     )
-    return feeder, [*notes, *taps.notes]
-
-
-def _bus(network: Network, bus_id: int | str, file: str, place: str) -> int:
-    position = network.find_bus(str(bus_id).strip())
-    if position is None:
-        ids = network.buses.id
-        known = suggest(bus_id, ids) if isinstance(bus_id, str) else f"Its buses are {listed(ids)}"
-        raise InputError(f"{network.name} has no bus {bus_id} in service", file, place, known)
-    return position
+    return feeder, [*notes, *taps.notes, *devices.notes]
 
 
 def load_buses(spec: StudyFile, network: Network, file: str) -> tuple[tuple[int, ...], ...]:
@@ -71,7 +66,7 @@ def load_buses(spec: StudyFile, network: Network, file: str) -> tuple[tuple[int,
     for number, loads in enumerate(spec.loads, 1):
         for given in loads.buses:
             place = f"loads[{number}].buses"
-            if (other := owner.setdefault(_bus(network, given, file, place), loads.name)) != loads.name:
+            if (other := owner.setdefault(find_bus(network, given, file, place), loads.name)) != loads.name:
                 raise InputError(f'bus {given} belongs to "{other}" already', file, place, "Name it once")
     return tuple(tuple(bus for bus in owner if owner[bus] == loads.name) for loads in spec.loads)
 
@@ -83,7 +78,9 @@ def _substation(spec: StudyFile, network: Network, file: str) -> tuple[int, Bool
     if spec.substation.bus is None and len(slacks.bus) > 1:
         raise InputError(f"{network.name} has {len(slacks.bus)} slacks", file, place, choose)
     bus = (
-        int(slacks.bus[0]) if spec.substation.bus is None else _bus(network, spec.substation.bus, file, place)
+        int(slacks.bus[0])
+        if spec.substation.bus is None
+        else find_bus(network, spec.substation.bus, file, place)
     )
     if bus not in slacks.bus:
         raise InputError(f"bus {spec.substation.bus} is not a slack bus", file, place, choose)
@@ -107,7 +104,7 @@ def _placed(
     replaced: dict[str, tuple[Station, Unit]] = {}
     for number, station in enumerate(spec.stations, 1):
         place = f"stations[{number}]"
-        bus = None if station.bus is None else _bus(network, station.bus, file, f"{place}.bus")
+        bus = None if station.bus is None else find_bus(network, station.bus, file, f"{place}.bus")
         if station.replaces is not None:
             unit = _unit(network, units, station.replaces, file, f"{place}.replaces")
             if unit.name in replaced:

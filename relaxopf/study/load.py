@@ -49,6 +49,8 @@ _LATER_KEYS = {
     "charge_efficiency",
     "discharge_efficiency",
     "loads",
+    "capacitors",
+    "regulators",
     "schedule",
 }
 _DEFAULT_CAPS = Caps()
@@ -70,7 +72,8 @@ class Study:
 
     def __repr__(self) -> str:
         feeder = self.problem.feeder
-        return f"<Study {self.name}: {feeder.network.size} buses; stations {listed(feeder.station_names)}>"
+        stations = listed(feeder.station_names) or "none"
+        return f"<Study {self.name}: {len(feeder.real_buses)} buses; stations {stations}>"
 
     @property
     def samples_per_horizon(self) -> int:
@@ -190,4 +193,8 @@ def _resolved(spec: StudyFile, feeder: Feeder) -> dict[str, Any]:
     for section, bus in zip(placed, [feeder.slack, *feeder.station_buses], strict=True):
         if section["bus"] is None:
             section["bus"] = bus_value(ids[bus])
+    for section, bank in zip(document.get("capacitors", ()), feeder.capacitors, strict=True):
+        section |= {"bus": bus_value(ids[bank.bus]), "step_mvar": bank.step_mvar, "steps": bank.steps}
+    for section, regulator in zip(document.get("regulators", ()), feeder.regulators, strict=True):
+        section["ratio"] = list(regulator.ratios)
     return document

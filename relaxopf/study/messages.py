@@ -109,7 +109,9 @@ def _known_key(key: str, section: type[Section]) -> str:
         return "Move it to the top of the file, above the first section"
     for name, field in StudyFile.model_fields.items():
         if any(key in other.model_fields for other in _sections(field.annotation)):
-            heading = f"[[{name}]]" if name in ("stations", "loads") else f"[{name}]"
+            heading = (
+                f"[[{name}]]" if name in ("stations", "loads", "capacitors", "regulators") else f"[{name}]"
+            )
             moved = f"It is a key of {heading}: move it there"
             return f"{nearest} Or: {moved}" if nearest.endswith("?") else moved
     return nearest

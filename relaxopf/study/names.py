@@ -6,9 +6,10 @@ import re
 from collections.abc import Sequence
 
 from relaxopf.model.errors import InputError
-from relaxopf.study.messages import listed
+from relaxopf.model.network import Network
+from relaxopf.study.messages import listed, suggest
 
-_NAME = re.compile(r"(?P<label>\w+ (?P<index>\d+))(?: \((?P<name>.*)\))?(?: hv)?", re.DOTALL)
+_NAME = re.compile(r"(?P<label>\w+ (?P<index>\d+))(?: \((?P<name>.*)\))?(?: [hml]v)?", re.DOTALL)
 
 
 def label_of(name: str) -> str:
@@ -21,6 +22,15 @@ def own_name(name: str) -> str:
     """``WKA 7`` for ``sgen 8 (WKA 7)``."""
     match = _NAME.fullmatch(name)
     return (match["name"] or "").strip() if match else ""
+
+
+def find_bus(network: Network, bus_id: int | str, file: str, place: str) -> int:
+    position = network.find_bus(str(bus_id).strip())
+    if position is None:
+        ids = network.buses.id
+        known = suggest(bus_id, ids) if isinstance(bus_id, str) else f"Its buses are {listed(ids)}"
+        raise InputError(f"{network.name} has no bus {bus_id} in service", file, place, known)
+    return position
 
 
 def find_named(names: Sequence[str], given: int | str, what: str, file: str, place: str) -> int | None:

@@ -45,6 +45,7 @@ _SHARE = "a share of the rating from 0 to 1"
 _WEIGHT = "a weight, such as 1, or 0 to leave the term out"
 _ENERGY = "an energy in MWh from 0 to energy_mwh"
 _EFFICIENCY = "a share from 0.01 to 1, such as 0.95"
+_STATIONS = "a [[stations]] section, in double brackets, for each station"
 _SECONDS = "seconds, from 0.001 to 86400"
 _BUS = "the bus as the network file numbers it, such as 18"
 
@@ -204,6 +205,50 @@ class Station(Section):
         return self
 
 
+class Capacitor(Section):
+    name: Text = setting('a name in quotes, such as "c1"')
+    bus: int | Text | None = setting(_BUS, None)
+    step_mvar: Signed | None = setting("a step's power in Mvar at 1 per unit; negative for a reactor", None)
+    steps: Annotated[int, Field(ge=1, lt=MAX_TAPS)] | None = setting(
+        f"a whole number from 1 to {MAX_TAPS - 1:,}", None
+    )
+    replaces: int | Text | None = setting('a shunt\'s index, label or name, such as "shunt 0"', None)
+
+    @model_validator(mode="after")
+    def _numbers_or_shunt(self) -> Capacitor:
+        _in_place_of(self, "a shunt", ("bus", "step_mvar", "steps"))
+        if self.step_mvar is not None and abs(self.step_mvar) < 1e-6:
+            raise InputError("a step has no power", place="step_mvar", mend="Give one in Mvar, such as 0.15")
+        return self
+
+
+class Regulator(Section):
+    name: Text = setting('a name in quotes, such as "r1"')
+    branch: Annotated[list[int | Text], Field(min_length=2, max_length=2)] | None = setting(
+        "[from, to]: the branch's buses, the regulator's first", None
+    )
+    ratio: Annotated[list[Voltage], Field(min_length=1, max_length=MAX_TAPS)] | TapRange | None = setting(
+        f"a list of 1 to {MAX_TAPS:,} ratios from 0.5 to 1.5, or {{ min, max, step }}", None
+    )
+    replaces: int | Text | None = setting('a transformer\'s index, label or name, such as "trafo 1"', None)
+
+    @model_validator(mode="after")
+    def _numbers_or_transformer(self) -> Regulator:
+        _in_place_of(self, "a transformer", ("branch", "ratio"))
+        return self
+
+
+def _in_place_of(device: Capacitor | Regulator, what: str, keys: tuple[str, ...]) -> None:
+    for key in keys:
+        if device.replaces is None and getattr(device, key) is None:
+            wanted = type(device).model_fields[key].description
+            raise InputError(
+                "the key is missing", place=key, mend=f"Give {wanted}; or name {what} in replaces"
+            )
+        if device.replaces is not None and getattr(device, key) is not None:
+            raise InputError(f"replaces takes it from {what}", place=key, mend="Leave one of the two out")
+
+
 class Loads(Section):
     name: Text = setting('a name in quotes, such as "homes"')
     buses: Annotated[list[int | Text], Field(min_length=1)] = setting("a list of buses, such as [4, 5]")
@@ -246,9 +291,9 @@ class StudyFile(Section):
     voltage: VoltageLimits = setting("a [voltage] section", VoltageLimits())
     substation: Substation = setting("a [substation] section with rating_mva")
     prices: Prices = setting("a [prices] section with active_per_mwh and reactive_per_mvarh")
-    stations: Annotated[list[Station], Field(min_length=1)] = setting(
-        "a [[stations]] section, in double brackets, for each station"
-    )
+    stations: list[Station] = setting(_STATIONS, [])
+    capacitors: list[Capacitor] = setting("a [[capacitors]] section, in double brackets, for each bank", [])
+    regulators: list[Regulator] = setting("a [[regulators]] section, in double brackets, for each", [])
     objective: Objective = setting("an [objective] section", Objective())
     demand: Demand = setting("a [demand] section", Demand())
     scenarios: Scenarios = setting("a [scenarios] section", Scenarios())
@@ -259,6 +304,15 @@ class StudyFile(Section):
 
     @model_validator(mode="after")
     def _distinct_names(self) -> StudyFile:
+        if not (self.stations or self.capacitors or self.regulators):
+            cause = "it cannot be []" if "stations" in self.model_fields_set else "the key is missing"
+            raise InputError(cause, place="stations", mend=f"Give {_STATIONS}; or capacitors or regulators")
+        devices: dict[str, str] = {}
+        for kind in ("capacitors", "regulators"):
+            for index, device in enumerate(getattr(self, kind), 1):
+                if (first := devices.setdefault(device.name.strip(), place := f"{kind}[{index}]")) != place:
+                    cause = f'{first} is called "{device.name.strip()}" too'
+                    raise InputError(cause, place=f"{place}.name", mend="Give each its own name")
         names = [station.name.strip() for station in self.stations]
         for index, name in enumerate(names):
             if name in names[:index]:

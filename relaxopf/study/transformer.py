@@ -7,6 +7,7 @@ flow. Only the current on the source's side differs, so its limit becomes one on
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -67,23 +68,43 @@ def transformer_taps(network: Network, given: list[int | str], source_pu: float,
     return Taps(replace(network, branches=branches), voltage[order], positions, tuple(notes))
 
 
-def _changer(network: Network, given: int | str, file: str) -> TapChanger:
+def named_changer(network: Network, given: int | str, file: str, place: str, instead: str) -> TapChanger:
+    """The tap changer of the transformer that a study names. ``instead`` is the mend if there is none."""
     changers, branches = tap_changers(network), network.branches
     names = [name for name in branches.name if not name.endswith((" mv", " lv"))]
     trafos = [name for name in names if name.startswith(("trafo", "transformer"))] or names
-    found = find_named(trafos, given, "transformers", file, _PLACE)
+    found = find_named(trafos, given, "transformers", file, place)
     if found is None:
-        mend = f"Choose from {listed(changer.name for changer in changers)}" if changers else _INSTEAD
-        raise InputError(f"{network.name} has no transformer {given} in service", file, _PLACE, mend)
+        mend = f"Choose from {listed(changer.name for changer in changers)}" if changers else instead
+        raise InputError(f"{network.name} has no transformer {given} in service", file, place, mend)
     name = trafos[found]
-    changer = next((own for own in changers if own.name == name), None)
+    changer = next((own for own in changers if label_of(own.name) == label_of(name)), None)
     if changer is None:
-        raise InputError(f"the network's file gives {name} no range of tap positions", file, _PLACE, _INSTEAD)
-    fault = changer.fault or (
-        NOT_AT_SLACK if branches.from_bus[branches.name == name] != network.slacks.bus else ""
-    )
+        raise InputError(f"the network's file gives {name} no range of tap positions", file, place, instead)
+    return changer
+
+
+def _changer(network: Network, given: int | str, file: str) -> TapChanger:
+    changer, branches = named_changer(network, given, file, _PLACE, _INSTEAD), network.branches
+    high_side = branches.from_bus[branches.name == re.sub(" [ml]v$", " hv", changer.name)]
+    fault, mend = changer.fault, _INSTEAD
+    if high_side != network.slacks.bus:
+        fault = NOT_AT_SLACK
+    elif not changer.at_from:
+        side = "mv" if changer.name.endswith(" mv") else "lv"
+        fault = f"has its tap changer on the {side} side, where it changes the impedance too"
     if fault:
-        raise InputError(f"{name} {fault}, so its taps cannot be modelled exactly", file, _PLACE, _INSTEAD)
+        mend += (
+            ""
+            if changer.fault
+            else f'. Or: name it in [[regulators]], with replaces = "{label_of(changer.name)}"'
+        )
+        raise InputError(
+            f"{changer.name} {fault}, so its taps cannot be modelled exactly as the slack's",
+            file,
+            _PLACE,
+            mend,
+        )
     return changer
 
 
@@ -93,7 +114,9 @@ def _check_alone(network: Network, moved: Ints, file: str) -> None:
     others = names[np.setdiff1d(at_slack(network), moved)]
     if len(others):
         mend = _INSTEAD
-        if set(others) <= {changer.name for changer in tap_changers(network) if not changer.fault}:
+        if set(others) <= {
+            changer.name for changer in tap_changers(network) if changer.at_from and not changer.fault
+        }:
             labels = ", ".join(f'"{label_of(name)}"' for name in names[at_slack(network)])
             mend = f"Move them together: transformer = [{labels}]"
         raise InputError(f"the slack also feeds {listed(others)}, past the tap changer", file, _PLACE, mend)

@@ -8,8 +8,9 @@ from collections.abc import Iterator, Sequence
 from relaxopf.model.equipment import Unit
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Network
+from relaxopf.study.devices import regulator_fault
 from relaxopf.study.messages import listed
-from relaxopf.study.names import label_of
+from relaxopf.study.names import label_of, own_name
 from relaxopf.study.schema import Station, StudyFile, Substation
 from relaxopf.study.transformer import at_slack, tap_changers, transformer_taps
 from relaxopf.study.units import firm_keys, reactive_keys, store_keys, toml_lines, toml_value, units_of
@@ -89,7 +90,8 @@ def unused_notes(network: Network, spec: StudyFile, replaced: set[str]) -> list[
     for role in ("generator", "storage", "load"):
         fixed = [unit for unit in units if unit.role == role and (unit.adjustable or store_keys(unit))]
         notes += _shortened([(unit.name, _fixed_note(unit, wind_per_mwh)) for unit in fixed])
-    return notes + _tap_notes(network, substation) + (_cancelling_notes(units) if spec.demand.error else [])
+    notes += _tap_notes(network, substation, replaced) + _shunt_notes(network, replaced)
+    return notes + (_cancelling_notes(units) if spec.demand.error else [])
 
 
 def _cancelling_notes(units: Sequence[Unit]) -> list[str]:
@@ -146,8 +148,24 @@ def movable(network: Network) -> list[int | str]:
     return labels
 
 
-def _tap_notes(network: Network, substation: Substation) -> list[str]:
-    changers = [changer.name for changer in tap_changers(network)]
+def _device_keys(name: str) -> str:
+    return _inline({"name": own_name(name) or label_of(name), "replaces": label_of(name)})
+
+
+def _shunt_notes(network: Network, replaced: set[str]) -> list[str]:
+    notes = []
+    for shunt in network.shunts:
+        if shunt.adjustable and shunt.name not in replaced and network.find_bus(shunt.bus_id) is not None:
+            how = f"to switch it, add [[capacitors]] with {_device_keys(shunt.name)}"
+            notes.append(
+                (shunt.name, f"{shunt.name} stays at its step; {f'it {shunt.fault}' if shunt.fault else how}")
+            )
+    return _shortened(notes)
+
+
+def _tap_notes(network: Network, substation: Substation, replaced: set[str]) -> list[str]:
+    faults = {changer.name: regulator_fault(changer) for changer in tap_changers(network)}
+    changers = [name for name in faults if name not in replaced]
     labels = movable(network) if changers else []
     own, others = (
         [name for name in changers if (label_of(name) in labels) == side] for side in (True, False)
@@ -156,7 +174,12 @@ def _tap_notes(network: Network, substation: Substation) -> list[str]:
     if own and substation.transformer is None:
         how = f"transformer = {toml_value(labels if len(labels) > 1 else labels[0])} in [substation] moves it"
         notes.append(f"the tap of {listed(own, _IN_FULL)} stays where it is; {how}")
-    if others:
-        why = "substation.transformer moves only a high-voltage tap that all the slack's power passes"
-        notes.append(f"the tap of {listed(others, _IN_FULL)} stays where it is; {why}")
-    return notes
+    of_others = []
+    for name in others:
+        how = (
+            f"it {faults[name]}"
+            if faults[name]
+            else f"to move it, add [[regulators]] with {_device_keys(name)}"
+        )
+        of_others.append((name, f"the tap of {name} stays where it is; {how}"))
+    return notes + _shortened(of_others)

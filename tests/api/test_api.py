@@ -79,7 +79,7 @@ def test_solve_takes_wind_in_any_usual_form(wind, expected):
     ("wind", "says"),
     [
         ([], "empty"),
-        (None, "1 value.* for 2"),
+        (None, "it is missing"),
         ("3,3", "other than numbers"),
         ([1, None], "ws2 has no value"),
         ([[1, 2], [3]], "1 value.* for 2"),

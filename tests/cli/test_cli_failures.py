@@ -75,10 +75,10 @@ def test_a_wrong_call_exits_2():
         ["tabel"],
         ["table"],
         ["table", "paper-case1", "--gap", "small"],
-        ["solve", "paper-case1"],
     ):
         outcome = run(*arguments)
         assert (outcome.status, outcome.out) == (2, "") and "Error" in outcome.err
+    run("solve", "paper-case1").refused("wind: it is missing", "ws1, ws2")
 
 
 def test_a_bad_folder_is_refused_before_solving_and_left_alone(request):

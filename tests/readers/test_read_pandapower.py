@@ -323,10 +323,9 @@ def test_the_excel_export(net, tmp_path):
 
 def test_limits_that_no_key_can_use_are_named(net):
     pp.create_switch(net, 30, 40, "b", in_ka=0.2)
-    pp.create_shunt(net, 30, -0.5, max_step=4)
     pp.create_gen(net, 20, 1, 1.02, max_vm_pu=1.04)
     notes = " ".join(read_network(net).notes)
-    assert all(words in notes for words in ("enforced: switch 0", "compensator: shunt 0", "its bus: gen 0"))
+    assert all(words in notes for words in ("enforced: switch 0", "its bus: gen 0"))
 
 
 def test_coupled_buses_are_one_with_the_tightest_limits(net):

@@ -17,7 +17,6 @@ from relaxopf.results.duals import DUALS
 from relaxopf.results.files import RESTORE, Sheet, reading
 from relaxopf.results.status import Proof, Status
 from relaxopf.results.table import MODELS, Rows, Table, blank_rows, control_names
-from relaxopf.results.taps import nearest_taps
 from relaxopf.validation.checker.columns import check_sheet, same_cell
 from relaxopf.validation.checker.faults import Faults, each
 from relaxopf.validation.checker.models import check_model_bounds
@@ -85,7 +84,8 @@ def _stated_rows(sheet: Sheet, exact: Table) -> Rows:
     rows = replace(blank_rows(feeder.controls, wind_mw), **numbers, **words)
     solved = rows.status == Status.RELAXED
     stated = sheet.block(control_names(feeder))[solved]
-    control = np.column_stack([np.nan_to_num(stated[:, :-1]), nearest_taps(feeder, stated[:, -1])])
+    powers, settings = np.hsplit(np.nan_to_num(stated), [feeder.controls.powers])
+    control = np.hstack([powers, feeder.controls.positions_at(settings).round()])
     rows.set_control(feeder.controls, solved, feeder.controls.clip(control, wind_mw[solved]))
     return rows
 

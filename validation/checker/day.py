@@ -28,8 +28,8 @@ from relaxopf.validation.checker.study import (
 from relaxopf.validation.checker.verification import Request, Verification
 from relaxopf.validation.day.folder import AUDIT, JOINED, SUMMARY, horizon_folder, horizon_name
 from relaxopf.validation.day.inputs import DEMAND
+from relaxopf.validation.day.plan import HOLD_DEVICES, SCHEDULE_FOLDER, day_plan
 from relaxopf.validation.day.policies import POLICIES, needs_table
-from relaxopf.validation.day.stores import SCHEDULE_FOLDER, store_plan
 from relaxopf.validation.day.summary import Totals
 
 _FIRST_POLICIES = ["factor", "cap", "forecast", "perfect"]  # those of format version 1
@@ -45,12 +45,14 @@ _INPUTS = "a day's inputs are taken as they are stored"
 def check_day(request: Request, result: Verification) -> None:
     feeder = stored_feeder(request, result)
     day, planned = _read_plan(request, feeder)
-    names = *TOP_FILES, "horizons", *JOINED, SUMMARY, AUDIT, *[SCHEDULE_FOLDER] * bool(feeder.stores)
+    held = HOLD_DEVICES in request.manifest["extra"]
+    follows = held or bool(feeder.stores)
+    names = *TOP_FILES, "horizons", *JOINED, SUMMARY, AUDIT, *[SCHEDULE_FOLDER] * follows
     account_for_files(request.folder, request.place, names, result)
-    if feeder.stores:
+    if follows:
         if (schedule := check_inner_schedule(request, SCHEDULE_FOLDER, result)) is None:
             return
-        day = replace(day, stores=store_plan(schedule, day.horizon_s))
+        day = replace(day, plan=day_plan(schedule, day.horizon_s, hold_devices=held))
     present = _present_horizons(request, planned, result)
     facts = _check_present(request, day, present, result)
     check_manifest(request, facts | _plan_facts(day, planned), result)
@@ -169,6 +171,7 @@ def _plan_facts(day: Day, planned: int) -> Facts:
         "extra.policies": day.policies.names,
         "extra.own_policies": [name for name in day.policies.names if name not in POLICIES],
         f"extra.{WITHIN_RATING}": True,
+        f"extra.{HOLD_DEVICES}": True,
         "study.day.horizon_s": day.horizon_s,
         "study.day.sample_s": day.sample_s,
     }

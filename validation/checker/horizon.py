@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -29,9 +29,9 @@ from relaxopf.validation.checker.verification import Failure, Request, Verificat
 from relaxopf.validation.day.folder import JOINED, horizon_name
 from relaxopf.validation.day.horizon_summary import deadline_s, horizon_summary
 from relaxopf.validation.day.inputs import DEMAND, read_horizon
+from relaxopf.validation.day.plan import DayPlan
 from relaxopf.validation.day.policies import POLICIES, needs_table
 from relaxopf.validation.day.samples import Actions, replay
-from relaxopf.validation.day.stores import StorePlan
 from relaxopf.validation.day.summary import Totals
 from relaxopf.validation.day.tap_candidates import CANDIDATES
 
@@ -52,7 +52,7 @@ class Day:
     sample_s: float
     policies: Policies
     totals: Totals
-    stores: StorePlan | None = None
+    plan: DayPlan | None = None
 
     @property
     def samples(self) -> int:
@@ -115,8 +115,11 @@ def _open(
         _check_problem(request, day, folder)
         account_for_files(folder, place, ("problem.json", *_BESIDE_THE_TABLE), result)
     samples, horizon = _read_samples(request, day, index, folder, table)
-    if day.stores and not same_holding(horizon.problem, day.stores.followed(horizon).problem):
+    planned = day.plan.followed(horizon).problem if day.plan else replace(horizon.problem, fixed_devices=None)
+    if not same_holding(horizon.problem, planned):
         result.fail("its stores are not held at the powers of the day's schedule", place)
+    if not np.array_equal(horizon.problem.fixed_devices, planned.fixed_devices):  # type: ignore[arg-type]
+        result.fail("its devices are not held as the day's manifest and schedule say", place)
     with reading(folder / "samples.csv"):
         return Opened(horizon, table, samples, day.policies.actions(horizon, table, samples))
 

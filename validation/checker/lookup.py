@@ -24,9 +24,9 @@ def check_levels(table: Table) -> Faults:
 
 def _follow_the_forecast(table: Table) -> bool:
     assert table.forecast is not None and table.levels_mw is not None
-    feeder, most = table.problem.feeder, max(map(len, table.levels_mw))
+    feeder, most = table.problem.feeder, max(map(len, table.levels_mw), default=0)
     if feeder.controls.firm.all():
-        return np.array_equal(np.concatenate(table.levels_mw), table.forecast.mean_mw)
+        return np.array_equal(np.concatenate([[], *table.levels_mw]), table.forecast.mean_mw)
     if not 2 <= table.forecast.levels <= most:
         return False
     quantiles = wind_levels(feeder, table.forecast)

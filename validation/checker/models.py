@@ -35,7 +35,7 @@ def check_model_bounds(request: Request, folder: Path, table: Table, model: str,
         return
     try:
         path = within_size(folder / DUALS, request.caps)
-        duals = read_duals(path, len(claims), len(problem.feeder.taps_pu))[model]
+        duals = read_duals(path, len(claims), list(map(len, problem.feeder.controls.settings)))[model]
     except InputError as error:
         yield from each(claimed, str(error))
         return

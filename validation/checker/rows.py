@@ -36,13 +36,22 @@ def check_words(table: Table) -> Faults:
         ~among(rows.proof, Proof.CHECKED, Proof.SOLVER, Proof.NONE), "its proof is not a known kind"
     )
     yield from each(~answered & (rows.proof == Proof.CHECKED), "it cites a proof but claims nothing")
+    devices = table.control[:, table.problem.feeder.controls.device_axes]
+    stray = np.isnan(devices) & (claims[:, None] | ~np.isnan(rows.device_settings))
+    yield from each(np.any(stray, axis=1), "a device's setting is none of its own")
     yield from each(claims & ~well_formed(table), "its factors are not in [0, 1] or its voltage is not a tap")
     off_tap = ~np.isnan(rows.slack_voltage_pu) & ~np.isin(rows.slack_voltage_pu, table.problem.feeder.taps_pu)
     yield from each(off_tap & ~claims, "its voltage is not a tap")
     yield from each(claims & ~_factors_fit(table), "its factors are not the shares that it injects")
 
     numbers = np.column_stack(
-        [rows.beta, rows.firm_mw, rows.q_mvar, *(getattr(rows, name) for name in _OF_A_CONTROL)]
+        [
+            rows.beta,
+            rows.firm_mw,
+            rows.q_mvar,
+            rows.device_settings,
+            *(getattr(rows, name) for name in _OF_A_CONTROL),
+        ]
     )
     yield from each(silent & ~np.isnan(numbers).all(axis=1), "its status allows no control")
     yield from each(

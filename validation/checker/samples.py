@@ -68,10 +68,14 @@ class Policies:
             abs(stored.beta - 0.5) <= 0.5
         )
         powers = within[:, : controls.powers].all(axis=1)
+        held = horizon.problem.fixed_devices
+        as_held = held is None or (stored.control[:, controls.device_axes] == held).all(axis=1)
         rules = {
             "its control is outside what the wind and the stations allow": powers,
             "its factors are not the shares that it injects": (shares | controls.firm).all(axis=1),
             "its voltage is not a tap": within[:, controls.tap],
+            "a device's setting is none of its own": within[:, controls.device_axes].all(axis=1),
+            "its devices are not at the positions that are held": ~built_in | as_held,
             "its status is not a known one": among(stored.status, *Status) | ~built_in,
         }
         for reason, holds in rules.items():

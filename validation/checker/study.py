@@ -35,14 +35,17 @@ def check_manifest(request: Request, facts: Facts, result: Verification) -> None
         elif not holds:
             reason = f"the manifest's {key} is {str(stated)[:60]}, which the stored results are not about"
             result.fail(reason, request.place)
-    stations = request.manifest["study"].get("stations")
-    if isinstance(stations, list) and f"study.stations.{len(stations)}" in sections:
-        result.fail("the manifest's study lacks a station of the stored results", request.place)
+    for kind in ("station", "capacitor", "regulator"):
+        stated = request.manifest["study"].get(f"{kind}s", None if kind == "station" else [])
+        if isinstance(stated, list) and f"study.{kind}s.{len(stated)}" in sections:
+            result.fail(f"the manifest's study lacks a {kind} of the stored results", request.place)
+        elif stated and f"study.{kind}s.{len(stated) - 1}" not in sections:
+            result.fail(f"the manifest's study has a {kind} that the stored results lack", request.place)
     result.leave_some("manifest.json", dict.fromkeys(open_keys), _PROVENANCE)
 
 
 def feeder_facts(feeder: Feeder) -> Facts:
-    buses, others = feeder.network.buses, np.arange(feeder.network.size) != feeder.slack
+    buses, others = feeder.network.buses, feeder.supplied_buses
     facts: Facts = {
         "voltage.min_pu": lambda stated: stated is None or set(buses.v_min_pu[others].tolist()) == {stated},
         "voltage.max_pu": lambda stated: stated is None or set(buses.v_max_pu[others].tolist()) == {stated},
@@ -56,7 +59,28 @@ def feeder_facts(feeder: Feeder) -> Facts:
     facts |= {f"objective.{name}": weight for name, weight in asdict(feeder.weights).items()}
     for station in range(len(feeder.station_names)):
         facts |= {f"stations.{station}.{key}": fact for key, fact in _station_facts(feeder, station).items()}
-    return {f"study.{key}": fact for key, fact in facts.items()}
+    return {f"study.{key}": fact for key, fact in (facts | _device_facts(feeder)).items()}
+
+
+def _device_facts(feeder: Feeder) -> Facts:
+    facts: Facts = {} if feeder.station_names else {"stations": []}
+    for at, bank in enumerate(feeder.capacitors):
+        own = {
+            "name": bank.name,
+            "bus": _is_bus(feeder, bank.bus),
+            "step_mvar": bank.step_mvar,
+            "steps": bank.steps,
+        }
+        facts |= {f"capacitors.{at}.{key}": fact for key, fact in own.items()}
+    for at, regulator in enumerate(feeder.regulators):
+        facts[f"regulators.{at}.name"], facts[f"regulators.{at}.ratio"] = (
+            regulator.name,
+            list(regulator.ratios),
+        )
+        facts[f"regulators.{at}.branch.0"] = _is_bus(
+            feeder, feeder.network.branches.from_bus[regulator.branch]
+        )
+    return facts
 
 
 def _station_facts(feeder: Feeder, station: int) -> Facts:

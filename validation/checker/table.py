@@ -60,6 +60,8 @@ def check_lone_table(request: Request, result: Verification, beside: Collection[
         result.leave(
             "problem.json", ["held_tap"], "the bounds are for this tap, and say nothing of the others"
         )
+    if table.problem.fixed_devices is not None:
+        result.leave("problem.json", ["held_devices"], "the bounds are for these positions of the devices")
     if table.problem.override is not None:
         result.leave("problem.json", ["stores"], "the bounds are for these ranges and costs of the stores")
     if request.manifest and (flaw := _not_of_its_kind(table, request.manifest["kind"])):
@@ -72,6 +74,8 @@ def _not_of_its_kind(table: Table, kind: str) -> str:
         return f"problem.json is not that of `{kind}`, which the manifest names"
     if table.problem.fixed_tap is not None:
         return f"problem.json holds a tap, which `{kind}` never does"
+    if table.problem.fixed_devices is not None:
+        return f"problem.json holds the devices, which `{kind}` never does"
     if kind == "compare" and table.settings.method == "relaxed":
         return "the exact table of a comparison is a relaxed one"
     if kind != "solve" and table.settings.method != "relaxed" and table.safety is None:
@@ -139,7 +143,7 @@ def _check_one(
         *(() if stored.passed else check_words(table)),
         *_check_claims(request, folder, stored),
         *check_levels(table),
-        *false_cells(sheet, {column: known[column] for column in _DERIVED if column in known}),
+        *false_cells(sheet, {column: known[column] for column in _derived(feeder) if column in known}),
     ]
     reasons = dict(reversed(faults))  # the first reason of each row
     for row in sorted(reasons):
@@ -150,6 +154,12 @@ def _check_one(
     result.leave_some("table.csv", unknown_columns(sheet, known), UNKNOWN_COLUMN)
     _name_the_rest(table, sheet, _has_duals(folder, table), result)
     return table
+
+
+def _derived(feeder: Feeder) -> list[str]:
+    """The columns that follow from others."""
+    of_ratios = (f"{cap}position_{each.name}" for each in feeder.regulators for cap in ("", "cap_"))
+    return [*_DERIVED, *of_ratios]
 
 
 def _check_rows_are_those_asked(question: Table, table: Table, numbers: list[int]) -> Faults:

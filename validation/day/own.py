@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from relaxopf.findings.devices import device_bus
 from relaxopf.model.arrays import Floats, texts
 from relaxopf.model.controls import factor_for
 from relaxopf.model.errors import InputError
@@ -18,6 +19,7 @@ from relaxopf.model.holding import scheduled_mw
 from relaxopf.model.limits import TOLERANCE_PU
 from relaxopf.model.operation import operate
 from relaxopf.model.problem import Feeder, Problem
+from relaxopf.results.devices import device_maps, named_settings
 from relaxopf.results.readings import reading_flags
 from relaxopf.results.taps import nearest_taps, resting_tap
 from relaxopf.study.timeline import Horizon
@@ -26,7 +28,7 @@ from relaxopf.validation.day.policies import POLICIES
 from relaxopf.validation.day.samples import Actions, Settled, flag_texts
 from relaxopf.validation.day.stores import LIMITED, Account
 
-_KEYS = ("beta", "injected_mw", "q_mvar", "slack_voltage_pu")
+_KEYS = ("beta", "injected_mw", "q_mvar", "slack_voltage_pu", "position", "ratio")
 _NAME = re.compile(r"\w([\w .+()-]{0,38}[\w)])?")
 _NOTE_CHARACTERS = 200
 _ON_A_TAP_PU = 1e-6
@@ -40,6 +42,7 @@ class Trial:
     objective: float  # money an hour
     margin_pu: Floats  # the room that is left at each limit; negative where it is broken
     feasible: bool
+    device_voltage_pu: dict[str, float] = field(default_factory=dict)  # at a bank, or behind a regulator
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,9 @@ class Sample:
     power_flow: Callable[[Mapping[str, Any]], Trial] = field(repr=False)
     scheduled_mw: dict[str, float] = field(default_factory=dict)  # of each store, which keeps it unless told
     energy_mwh: dict[str, float] = field(default_factory=dict)  # in each store, before this sample
+    position: dict[str, int] = field(default_factory=dict)  # where the devices stand unless told,
+    ratio: dict[str, float] = field(default_factory=dict)
+    settings: dict[str, tuple[float, ...]] = field(default_factory=dict)  # and all that each can take
 
 
 OwnPolicy = Callable[[Sample], Mapping[str, Any]]
@@ -94,7 +100,8 @@ class OwnRun:
     """One function over the horizons of a day, which it is handed in order."""
 
     def __init__(self, function: OwnPolicy, feeder: Feeder, sample_s: float) -> None:
-        self._function, self._feeder, self._tap = function, feeder, resting_tap(feeder)
+        self._function, self._feeder = function, feeder
+        self._positions = np.r_[resting_tap(feeder), feeder.controls.rest_positions]  # of the integer axes
         self._account = Account(feeder, sample_s)
 
     def actions(self, horizon: Horizon) -> Actions:
@@ -109,24 +116,30 @@ class OwnRun:
         flags, blank = flag_texts(reading_flags(feeder, horizon.actual_mw)), texts([""] * len(wind))
         control, notes = np.zeros((len(wind), feeder.controls.axes)), blank.copy()
         for i, time_s in enumerate(horizon.time_s.tolist()):
+            if horizon.problem.fixed_devices is not None:
+                self._positions = np.r_[self._positions[0], horizon.problem.fixed_devices]
+            now = self._positions
+            present = feeder.controls.settings_at(np.r_[np.zeros(feeder.controls.powers), now][None])[0]
             sample = Sample(
                 time_s,
                 _by_name(feeder, usable[i]),
                 _by_name(feeder, horizon.forecast.mean_mw),
-                float(feeder.taps_pu[self._tap]),
+                float(present[0]),
                 tuple(feeder.taps_pu.tolist()),
-                partial(_trial, actual[i], usable[i], unsaid[i], self._tap),
+                partial(_trial, actual[i], usable[i], unsaid[i], now),
                 dict(zip(feeder.store_names, planned.tolist(), strict=True)),
                 dict(zip(feeder.store_names, self._account.energy_mwh.tolist(), strict=True)),
+                *device_maps(feeder, present[1:]),
+                {device.name: tuple(device.settings.tolist()) for device in feeder.controls.devices},
             )
             try:
-                control[i], note = _read(feeder, usable[i], unsaid[i], self._tap, self._function(sample))
+                control[i], note = _read(feeder, usable[i], unsaid[i], now, self._function(sample))
                 flag = "out_of_range" if note else ""
             except (Exception, SystemExit) as error:  # whatever one sample runs into, the day goes on
-                control[i] = feeder.controls.idle(usable[[i]], self._tap)[0]
+                control[i] = np.r_[feeder.controls.idle(usable[[i]], 0)[0, : feeder.controls.powers], now]
                 flag, note = "policy_failed", f"{type(error).__name__}: {error}"
             printable = "".join(letter if letter.isprintable() else " " for letter in note[:_NOTE_CHARACTERS])
-            self._tap = int(control[i, feeder.controls.tap])
+            self._positions = control[i, feeder.controls.powers :].copy()
             flags[i] = " ".join(filter(None, [flags[i], flag, LIMITED * self._account.spend(control[i])]))
             notes[i], energy[i] = printable, self._account.energy_mwh
         beta = factor_for(control[:, : wind.shape[1]], wind)
@@ -134,15 +147,18 @@ class OwnRun:
         return Settled(**vars(actions), energy_mwh=energy) if feeder.stores else actions
 
 
-def _trial(problem: Problem, wind_mw: Floats, unsaid_mw: Floats, tap: int, answer: Any) -> Trial:
+def _trial(problem: Problem, wind_mw: Floats, unsaid_mw: Floats, positions: Floats, answer: Any) -> Trial:
     feeder = problem.feeder
-    state = operate(problem, _read(feeder, wind_mw, unsaid_mw, tap, answer, clip=False)[0][None])
+    state = operate(problem, _read(feeder, wind_mw, unsaid_mw, positions, answer, clip=False)[0][None])
     voltage = _by_name(feeder, np.abs(state.voltage_pu[0, list(feeder.station_buses)]))
-    return Trial(voltage, float(state.objective[0]), -state.excess_pu[0], bool(state.feasible[0]))
+    at_devices = {
+        d.name: float(abs(state.voltage_pu[0, device_bus(feeder, d)])) for d in feeder.controls.devices
+    }
+    return Trial(voltage, float(state.objective[0]), -state.excess_pu[0], bool(state.feasible[0]), at_devices)
 
 
 def _read(
-    feeder: Feeder, wind_mw: Floats, unsaid_mw: Floats, tap: int, answer: Any, *, clip: bool = True
+    feeder: Feeder, wind_mw: Floats, unsaid_mw: Floats, positions: Floats, answer: Any, *, clip: bool = True
 ) -> tuple[Floats, str]:
     """The control that an answer stands for, and in words what had to be moved into range."""
     controls = feeder.controls
@@ -151,8 +167,8 @@ def _read(
     beta, injected, mvar = (_station_numbers(feeder, key, answer.get(key)) for key in _KEYS[:3])
     if (np.isfinite(beta) & np.isfinite(injected)).any():
         raise ValueError("a station has both beta and injected_mw")
-    asked = np.r_[np.where(np.isfinite(beta), beta * wind_mw, injected), mvar[controls.q_station], tap]
-    unsaid = np.r_[unsaid_mw, np.zeros(len(controls.q_station)), tap]
+    asked = np.r_[np.where(np.isfinite(beta), beta * wind_mw, injected), mvar[controls.q_station], positions]
+    unsaid = np.r_[unsaid_mw, np.zeros(len(controls.q_station)), positions]
     wanted = np.where(np.isnan(asked), controls.clip(unsaid[None], wind_mw[None])[0], asked)
     control = controls.clip(wanted[None], wind_mw[None])[0] if clip else wanted
 
@@ -171,6 +187,11 @@ def _read(
         )
         if abs(voltage - feeder.taps_pu[tap]) > _ON_A_TAP_PU:
             places.append(f"slack_voltage_pu {voltage:g}")
+    for device, setting in named_settings(feeder, answer).items():
+        miss = np.abs(controls.devices[device].settings - setting)
+        control[controls.tap + 1 + device] = miss.argmin()
+        if miss.min() > _ON_A_TAP_PU:
+            places.append(f"{controls.devices[device].column} {setting:g}")
     return control, f"out of range: {', '.join(places)}" if places else ""
 
 

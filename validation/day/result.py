@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from relaxopf.findings.day import day_findings
 from relaxopf.model.errors import InputError
+from relaxopf.results.devices import is_position
 from relaxopf.results.display import result_html
 from relaxopf.results.files import read_csv_columns
 from relaxopf.results.lookup import LookupTable
@@ -24,7 +25,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _TEXT = {"policy", "status", "cold_status", "flags", "kind", "place", "unit", "verdict", "reason", "note"}
-_COUNT = re.compile(r"horizon|missing_horizons|tap_changes|(rows|held|solves).*|samples?|(?!beta_).*_samples")
+_COUNT = re.compile(
+    r"horizon|missing_horizons|tap_changes|(rows|held|solves|moves_).*|samples?|(?!beta_|ratio_|position_).*_samples"
+)
 _UNKNOWN = "have neither a feasible control nor a proof that there is none, first in horizon {first}."
 _WHY = " The column note of that table says if the time limit ended the search."
 _FAULTS = {
@@ -137,7 +140,7 @@ def _column(name: str, cells: list[str]) -> Any:
         return pd.Series(cells, dtype=object)
     if name in ("feasible", "includes_infeasible", "late"):
         return pd.Series([int(cell) for cell in cells], dtype=bool)
-    if name in ("row", "tap_position"):
+    if name == "row" or is_position(name):
         return pd.Series([int(cell) if cell else None for cell in cells], dtype="Int64")
     if _COUNT.fullmatch(name):
         return pd.Series([int(cell) for cell in cells], dtype=int)

@@ -35,11 +35,11 @@ from relaxopf.validation.day.folder import (
 )
 from relaxopf.validation.day.horizon import Batch, Plan, batch_size, run_batch
 from relaxopf.validation.day.own import Policies, sorted_policies
+from relaxopf.validation.day.plan import HOLD_DEVICES, SCHEDULE_FOLDER, DayPlan, day_plan
 from relaxopf.validation.day.policies import needs_table
 from relaxopf.validation.day.reached_taps import ReachedTaps
 from relaxopf.validation.day.result import DayResult, read_day
 from relaxopf.validation.day.sequence import replay_in_order
-from relaxopf.validation.day.stores import SCHEDULE_FOLDER, StorePlan, store_plan
 from relaxopf.validation.day.summary import summarise
 from relaxopf.workers.local import TaskFailed
 from relaxopf.workers.process import one_blas_thread
@@ -59,13 +59,17 @@ def run_day(
     audit: int = 0,
     audit_seed: int = 0,
     periods: tuple[Timeline, float] | None = None,
+    hold_devices: bool = False,
 ) -> DayResult:
     """Compute the horizons that ``out`` does not hold yet, then write the day's files.
 
     ``work`` is told the horizons done and planned, and afterwards the same of a second pass, if there is
-    one, and of the audited rows. Stores need the ``periods`` of their schedule, with their length.
+    one, and of the audited rows. Stores and held devices need the ``periods`` of their schedule, with
+    their length.
     """
     (built_in, own), feeder = sorted_policies(policies), study.problem.feeder
+    if hold_devices and not feeder.controls.devices:
+        raise InputError("the study has no capacitor or regulator", place="hold devices", mend="Leave it out")
     if audit < 0:
         raise InputError(f"{audit} is out of range", place="audit", mend="Give a number of rows, or 0")
     if (audit or settings.safe) and not needs_table(built_in):
@@ -79,6 +83,7 @@ def run_day(
     folder, plan = Path(out), Plan(settings, built_in, study.horizon_s, in_order, size)
     with locked(folder), one_blas_thread():
         names: dict[str, Any] = {"policies": [*built_in, *own], "own_policies": list(own)}
+        names |= {HOLD_DEVICES: True} if hold_devices else {}
         _open(
             folder,
             study,
@@ -86,13 +91,12 @@ def run_day(
             settings,
             names | ({"scheduled_periods": periods[0].count} if periods else {}),
         )
-        if feeder.stores:
-            assert periods is not None
-            stores, make = (
-                _store_plan(folder / SCHEDULE_FOLDER, study, periods, settings, work),
-                timeline.make,
-            )
-            timeline = replace(timeline, make=lambda index: stores.followed(make(index)))
+        if periods is not None:
+            followed = _day_plan(
+                folder / SCHEDULE_FOLDER, study, periods, settings, work, hold_devices
+            ).followed
+            make = timeline.make
+            timeline = replace(timeline, make=lambda index: followed(make(index)))
         finished = {index for index in range(timeline.count) if _is_finished(folder, index, plan)}
         reach = ReachedTaps(folder, feeder, tap_wears(feeder) and needs_table(built_in))
         reach.learn(finished)
@@ -117,9 +121,14 @@ def run_day(
     return read_day(folder)
 
 
-def _store_plan(
-    folder: Path, study: Study, periods: tuple[Timeline, float], settings: Settings, work: Work
-) -> StorePlan:
+def _day_plan(
+    folder: Path,
+    study: Study,
+    periods: tuple[Timeline, float],
+    settings: Settings,
+    work: Work,
+    hold_devices: bool,
+) -> DayPlan:
     """A day that resumes follows the schedule that it began with."""
     from relaxopf.validation.scheduling import DAY_GAP, run_schedule  # a day without stores needs no HiGHS
 
@@ -128,13 +137,14 @@ def _store_plan(
         run_schedule(study, *periods, asked, replace(work, progress=None), folder)
     schedule, _, summary = read_schedule(folder, study.problem.feeder)
     if not schedule.exists:
-        note = (
-            f"the stores rest all day, since their schedule is {summary.get('status')}: {summary.get('note')}"
+        without = " and ".join(
+            ["the stores rest"] * bool(study.problem.feeder.stores) + ["the devices are free"] * hold_devices
         )
+        note = f"{without} all day, since their schedule is {summary.get('status')}: {summary.get('note')}"
         logging.getLogger("relaxopf").warning(note)
     elif summary.get("note"):
-        logging.getLogger("relaxopf").warning(f"the stores' schedule may not be the best: {summary['note']}")
-    return store_plan(schedule, study.horizon_s)
+        logging.getLogger("relaxopf").warning(f"the day's schedule may not be the best: {summary['note']}")
+    return day_plan(schedule, study.horizon_s, hold_devices=hold_devices)
 
 
 def _is_finished(folder: Path, index: int, plan: Plan) -> bool:
@@ -183,9 +193,9 @@ def _open(folder: Path, study: Study, timeline: Timeline, settings: Settings, na
     if (folder / "manifest.json").is_file():
         stored = read_manifest(folder)["extra"]
         planned = stored.get("horizons", planned)
-        asked = settings.stored() | {"policies": names["policies"]}
+        asked = settings.stored() | {"policies": names["policies"], HOLD_DEVICES: HOLD_DEVICES in names}
         for name, value in asked.items() if "timeline" in stored else ():
-            if (before := (stored["settings"] | stored).get(name, value)) != value:
+            if (before := ({HOLD_DEVICES: False} | stored["settings"] | stored).get(name, value)) != value:
                 mend = "Resume with the same options, or give another folder with --out"
                 raise InputError(f"it holds a day with {name} {before}, not {value}", folder, mend=mend)
     extra = {"horizons": planned, "settings": settings.stored(), "timeline": timeline.identity, **names}

@@ -84,7 +84,7 @@ def _replayed(
     every, wind = np.arange(feeder.controls.stations), np.flatnonzero(~feeder.controls.firm)
     available = np.minimum(lines(replay_wind), feeder.rated_mw)
     forecast = np.repeat([horizon.forecast.mean_mw for horizon in horizons], counts * len(names), axis=0)
-    magnitude = np.abs(np.delete(state.voltage_pu, feeder.slack, axis=1))
+    magnitude = np.abs(state.voltage_pu[:, feeder.supplied_buses])
     columns = _control_columns(feeder, actions)
     voltage = columns.pop("slack_voltage_pu")
     samples = {

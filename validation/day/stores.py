@@ -1,52 +1,21 @@
-"""Stores in a day: the powers that its schedule asks for, and each policy's energy account."""
+"""Stores in a day: each policy's energy account."""
 
 from __future__ import annotations
-
-from dataclasses import dataclass, replace
 
 import numpy as np
 
 from relaxopf.model.arrays import Floats, take
-from relaxopf.model.holding import following
 from relaxopf.model.operation import operate
 from relaxopf.model.problem import Feeder
-from relaxopf.results.schedule import Schedule
 from relaxopf.results.status import Status
 from relaxopf.study.timeline import Horizon
 from relaxopf.validation.day.inputs import actual_load_mva
 from relaxopf.validation.day.samples import Actions, Settled
 
-SCHEDULE_FOLDER = "schedule"
 LIMITED = "store_limited"
 
 _ROUNDING = 1e-6  # of a store's power: a schedule that just empties it may ask for so much more
 _SHARES = np.linspace(1, 0, 41)  # of the stations' injections; a fallback takes the highest that holds
-
-
-@dataclass(frozen=True, eq=False)
-class StorePlan:
-    """The energy that the stores should hold, which changes evenly within a period."""
-
-    time_s: Floats
-    energy_mwh: Floats  # stores x times
-    horizon_s: float
-
-    def followed(self, horizon: Horizon) -> Horizon:
-        """Its problem holds each store at the power that moves the planned energy."""
-        feeder, stores = horizon.problem.feeder, horizon.problem.feeder.stores
-        ends_s = self.horizon_s * np.array([horizon.index, horizon.index + 1])
-        before, after = np.array([np.interp(ends_s, self.time_s, energy) for energy in self.energy_mwh]).T
-        mw = stores.injection_mw((before - after) * 3600 / self.horizon_s)
-        lo, hi = (end[0, stores.station] for end in feeder.controls.box(horizon.forecast.mean_mw[None]))
-        return replace(horizon, problem=following(horizon.problem, np.clip(mw, lo, hi)))
-
-
-def store_plan(schedule: Schedule, horizon_s: float) -> StorePlan:
-    """Without a feasible schedule, and after its end, the stores rest."""
-    periods, stores = schedule.periods, schedule.periods.feeder.stores
-    energy = stores.energy_after(np.nan_to_num(schedule.control[:, stores.station]), periods.hours)
-    time_s = periods.period_s * np.arange(len(periods) + 1)
-    return StorePlan(time_s, np.vstack([stores.initial_mwh, energy]).T, horizon_s)
 
 
 class Account:

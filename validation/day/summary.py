@@ -33,6 +33,13 @@ class _Sums:
         self.sums: Floats = np.zeros(len(_SUMS))
         self.voltage: str | None = None
         self.tap = 0
+        self.settings: Floats | None = None
+        self.moves: Counter[int] = Counter()  # by device
+
+    def count_moves(self, settings: Floats) -> None:
+        if self.settings is not None:
+            self.moves.update(np.flatnonzero(settings != self.settings).tolist())
+        self.settings = settings
 
     def count(self, voltage: str, tap: int, feasible: bool, flags: list[str]) -> None:
         self.counts["samples"] += 1
@@ -78,8 +85,9 @@ class Totals:
         price_p, price_q = float(horizon["active_per_mwh"][0]), float(horizon["reactive_per_mvarh"][0])
         text = samples["slack_voltage_pu"]
         taps = nearest_taps(feeder, np.array([float(cell) for cell in text])).tolist()
+        none = np.zeros(len(taps))
         injected = [cell_numbers(samples[f"injected_{name}_mw"]) for name in feeder.station_names]
-        injected_mwh, loss_mwh = hours * sum(injected), hours * cell_numbers(samples["loss_mw"])
+        injected_mwh, loss_mwh = hours * sum(injected, none), hours * cell_numbers(samples["loss_mw"])
         costs = zip(feeder.controls.cost_per_mwh, injected, strict=True)
         terms = {
             "hours": np.full(len(taps), hours),
@@ -90,7 +98,7 @@ class Totals:
             "loss_cost": weights.loss * price_p * loss_mwh,
             "slack_p_cost": weights.slack_p * price_p * hours * cell_numbers(samples["slack_p_mw"]),
             "slack_q_cost": weights.slack_q * price_q * hours * cell_numbers(samples["slack_q_mvar"]),
-            "station_cost": hours * sum(cost * column for cost, column in costs),
+            "station_cost": hours * sum(cost * column for cost, column in costs) + none,
         }
         lines = np.column_stack([terms[name] for name in _SUMS])
         columns = (
@@ -109,6 +117,10 @@ class Totals:
             )
             if solved:
                 totals.sums += line
+        if devices := feeder.controls.devices:
+            settings = np.column_stack([cell_numbers(samples[device.column]) for device in devices])
+            for policy, line in zip(samples["policy"], settings, strict=True):
+                self._by_policy[policy].count_moves(line)
         if any(np.isnan(totals.sums).any() for totals in self._by_policy.values()):
             raise ValueError("a sample lacks a number")
 
@@ -120,7 +132,11 @@ class Totals:
         lines = [
             totals.line(policy, cost, missing_horizons, flags) for policy, totals in self._by_policy.items()
         ]
-        return {name: np.array([line[name] for line in lines]) for name in lines[0]}
+        moves = {
+            f"moves_{device.name}": np.array([totals.moves[at] for totals in self._by_policy.values()])
+            for at, device in enumerate(self._feeder.controls.devices)
+        }
+        return {name: np.array([line[name] for line in lines]) for name in lines[0]} | moves
 
 
 def summarise(

@@ -96,7 +96,8 @@ class _SyntheticDay:
         feeder, rated, start_s = problem.feeder, problem.feeder.rated_mw, index * study.horizon_s
         random = np.random.default_rng([_HORIZON_STREAM, index, self.seed])
         if index:
-            noise = 1 + _LOAD_NOISE * random.standard_normal(len(problem.load_p_mw))
+            noise = np.ones(len(problem.load_p_mw))
+            noise[feeder.real_buses] += _LOAD_NOISE * random.standard_normal(len(feeder.real_buses))
             load = self.hourly_load[int(start_s // 3600) % 24] * noise
             problem = replace(
                 problem, load_p_mw=load * problem.load_p_mw, load_q_mvar=load * problem.load_q_mvar
@@ -140,7 +141,8 @@ def drawn_winds(feeder: Feeder, forecast: Forecast, random: np.random.Generator,
 def drawn_demand(problem: Problem, random: np.random.Generator, count: int) -> tuple[Floats, Floats]:
     """P and Q (samples x buses) inside the box of ``demand.error``. A shared part reaches its corners."""
     shared = random.uniform(-1, 1, (count, 1))
-    separate = random.uniform(-_OWN_DEMAND, _OWN_DEMAND, (2, count, len(problem.load_p_mw)))
+    separate, real = np.zeros((2, count, len(problem.load_p_mw))), problem.feeder.real_buses
+    separate[..., real] = random.uniform(-_OWN_DEMAND, _OWN_DEMAND, (2, count, len(real)))
     on_p, on_q = 1 + problem.feeder.demand_error * np.clip(shared + separate, -1, 1)
     return on_p * problem.load_p_mw, on_q * problem.load_q_mvar
 

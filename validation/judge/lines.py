@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from relaxopf.model.arrays import Bools, Floats
+from relaxopf.model.devices import Regulator
 from relaxopf.model.limits import TOLERANCE_PU
 from relaxopf.model.problem import Feeder, Problem
 from relaxopf.readers.controls import BETA, INJECTED, POSITION, REACTIVE, VOLTAGE, WIND
-from relaxopf.results.taps import nearest_taps
+from relaxopf.results.devices import ratios_of
 
 _ON_A_TAP_PU = 1e-6
 _FEWEST_DECIMALS, _MOST_DECIMALS = 2, 8  # 1 and 0.5 are meant as they stand
@@ -19,7 +20,7 @@ _FEWEST_DECIMALS, _MOST_DECIMALS = 2, 8  # 1 and 0.5 are meant as they stand
 
 @dataclass(frozen=True, eq=False)
 class Lines:
-    """Lines x stations, but for the last four. NaN stands for an empty cell."""
+    """Lines x stations, but for the last six. NaN stands for an empty cell."""
 
     wind_mw: Floats
     injection_mw: Floats
@@ -32,6 +33,8 @@ class Lines:
     tap_distance_pu: Floats  # zero on a tap; NaN for a position that is not the transformer's, or not its own
     tap_rounded: Bools
     beta_differs: Bools
+    device_settings: Floats  # lines x devices, like the next
+    device_distance: Floats  # as ``tap_distance_pu``
 
     def powers(self, feeder: Feeder) -> Floats:
         """Those of each control. Its voltage need not be a tap's."""
@@ -55,7 +58,9 @@ def lines_of(feeder: Feeder, numbers: Mapping[str, Floats]) -> Lines:
 
     def block(pattern: str, absent: float = np.nan) -> Floats:
         empty = np.full(count, absent)
-        values = np.column_stack([numbers.get(pattern.format(name), empty) for name in feeder.station_names])
+        values = np.reshape(
+            [numbers.get(pattern.format(name), empty) for name in feeder.station_names], (-1, count)
+        ).T
         return np.where(np.isfinite(values), values, np.nan)
 
     wind, beta, injected, mvar = block(WIND), block(BETA), block(INJECTED), block(REACTIVE, 0.0)
@@ -82,6 +87,7 @@ def lines_of(feeder: Feeder, numbers: Mapping[str, Floats]) -> Lines:
         by_factor,
         *_taps(feeder, numbers, count),
         (np.abs(beta * wind - injected) > slack_mw).any(axis=1),
+        *_devices(feeder, numbers, count),
     )
 
 
@@ -108,8 +114,27 @@ def _taps(feeder: Feeder, numbers: Mapping[str, Floats], count: int) -> tuple[Fl
     position, of_position = numbers.get(POSITION, empty), dict(zip(feeder.tap_positions, taps, strict=False))
     by_position = np.array([of_position.get(given, np.nan) for given in position.tolist()])
     stated = numbers.get(VOLTAGE, empty if len(taps) > 1 or POSITION in numbers else np.full(count, taps[0]))
+    return _on_settings(taps, stated, position, by_position)
+
+
+def _devices(feeder: Feeder, numbers: Mapping[str, Floats], count: int) -> Floats:
+    """Each line's setting of each device, and its distance from one that the device has."""
+    found, empty = np.zeros((2, count, len(feeder.controls.devices))), np.full(count, np.nan)
+    for at, device in enumerate(feeder.controls.devices):
+        known, position, by_position = device.settings, empty, empty
+        if isinstance(device, Regulator) and device.tap_positions:
+            by_position = ratios_of(device, position := numbers.get(f"position_{device.name}", empty))
+        stated = numbers.get(device.column, empty if len(known) > 1 else np.full(count, known[0]))
+        found[:, :, at] = _on_settings(known, stated, position, by_position)[:2]
+    return found
+
+
+def _on_settings(
+    taps: Floats, stated: Floats, position: Floats, by_position: Floats
+) -> tuple[Floats, Floats, Bools]:
+    """A value may be ``stated``, or follow from a transformer's ``position``."""
     stated = np.where(np.isfinite(stated), stated, by_position)
-    nearest = taps[nearest_taps(feeder, stated)]
+    nearest = taps[np.abs(taps - stated[:, None]).argmin(axis=1)]
     distance, fits = np.abs(stated - nearest), _is_rounded(stated[:, None], taps, 3).sum(axis=1)
     rounded = (distance > _ON_A_TAP_PU) & (fits == 1)
     on_tap = (distance <= _ON_A_TAP_PU) | rounded

@@ -45,7 +45,7 @@ def distinct_winds(feeder: Feeder, numbers: Mapping[str, Floats]) -> Floats:
     with np.errstate(all="ignore"):
         lines = lines_of(feeder, numbers)
     winds = dict.fromkeys(map(tuple, lines.wind_mw[lines.has_wind(feeder)].tolist()))
-    return np.array(list(winds), float).reshape(-1, len(feeder.rated_mw))
+    return np.array(list(winds), float).reshape(len(winds), len(feeder.rated_mw))
 
 
 def judged_columns(best: Table, numbers: Mapping[str, Floats]) -> dict[str, Any]:
@@ -61,6 +61,7 @@ def _results(best: Table, lines: Lines) -> dict[str, Any]:
     row = np.array([row_of.get(tuple(wind), -1) for wind in lines.wind_mw.tolist()])
     rows, judged = take(best.rows, row), lines.has_wind(feeder) & (row >= 0)
     has_tap = np.isfinite(lines.voltage_pu) | np.isnan(lines.tap_distance_pu)
+    has_tap &= (np.isfinite(lines.device_settings) | np.isnan(lines.device_distance)).all(axis=1)
     complete = np.isfinite(lines.powers(feeder)).all(axis=1) & has_tap
     parts = batches(feeder, np.arange(len(row)))
     done = join([_outcome(problem, take(lines, part), (judged & complete)[part]) for part in parts])
@@ -84,6 +85,7 @@ def _results(best: Table, lines: Lines) -> dict[str, Any]:
         "missing": judged & ~complete & ~none_exists,
         "out_of_range": done.out_of_range,
         "no_tap": lines.tap_distance_pu != 0,
+        "no_setting": (lines.device_distance != 0).any(axis=1),
         "tap_rounded": lines.tap_rounded,
         "beta_differs": lines.beta_differs,
         "on_tolerance": beats & (done.worst_pu > _NO_EXCESS_PU),
@@ -114,13 +116,16 @@ def _outcome(problem: Problem, lines: Lines, tried: Bools) -> Outcome:
     feeder, limits, count = problem.feeder, limits_of(problem.feeder), len(tried)
     control, voltage = lines.powers(feeder), lines.voltage_pu
     sane = (np.abs(control) < _ABSURD * feeder.axis_size).all(axis=1) & (voltage > 0.1) & (voltage < 10)
+    devices = lines.device_settings
+    sane &= (np.abs(devices) < _ABSURD).all(axis=1) & (devices[:, len(feeder.capacitors) :] > 0.1).all(axis=1)
     (objective, loss_mw), network = np.full((2, count), np.nan), np.full((count, len(limits.kind)), np.nan)
     if (run := tried & sane).any():
-        state = operate(problem, control[run], slack_voltage_pu=voltage[run])
+        state = operate(problem, control[run], slack_voltage_pu=voltage[run], device_settings=devices[run])
         objective[run], loss_mw[run], network[run] = state.objective, state.loss_mw, state.excess_pu
 
     ranges, explained = range_excess(problem, lines)
-    off_tap, no_flow = lines.tap_distance_pu != 0, ~np.isfinite(network).all(axis=1)
+    distance = np.column_stack([lines.tap_distance_pu, lines.device_distance])
+    off_tap, no_flow = distance != 0, ~np.isfinite(network).all(axis=1)
     tap, flow = np.where(off_tap, np.inf, -np.inf), np.where(no_flow & run, np.inf, -np.inf)
     of_stations = np.column_stack([ranges, tap])
     excess = np.column_stack([of_stations, flow, np.where(no_flow[:, None], -np.inf, network)])
@@ -132,7 +137,8 @@ def _outcome(problem: Problem, lines: Lines, tried: Bools) -> Outcome:
     ranked[broken[:, : of_stations.shape[1]].any(axis=1), of_stations.shape[1] :] = -np.inf
     worst = (ranked >= ranked.max(axis=1, keepdims=True) - _TIE_PU).argmax(axis=1)
     kind, place, unit, unit_per_pu = (words[worst] for words in _limit_names(feeder))
-    size = np.where(kind == "tap", lines.tap_distance_pu, excess[np.arange(count), worst] * unit_per_pu)
+    excess[:, ranges.shape[1] : of_stations.shape[1]] = distance
+    size = excess[np.arange(count), worst] * unit_per_pu
     named = broken.any(axis=1)
 
     by_rounding = named & np.isfinite(worst_pu) & (ranges <= explained).all(axis=1)
@@ -156,12 +162,15 @@ def _outcome(problem: Problem, lines: Lines, tried: Bools) -> Outcome:
 
 
 def _limit_names(feeder: Feeder) -> tuple[Texts, Texts, Texts, Floats]:
-    """Kind, place, unit and its factor: of the ranges, the tap, the power flow, and the feeder's limits."""
+    """Kind, place, unit and its factor: of the ranges, the settings, the power flow, and the limits."""
     limits, base = limits_of(feeder), feeder.network.base_mva
     places = [
         (kind, f"station {name}", RANGES[kind], base) for kind in RANGES for name in feeder.station_names
     ]
-    places += [("tap", f"bus {feeder.network.buses.id[feeder.slack]}", "pu", 1.0), (NO_FLOW, "", "", 1.0)]
+    places += [("tap", f"bus {feeder.network.buses.id[feeder.slack]}", "pu", 1.0)]
+    places += [("setting", f"capacitor {bank.name}", "steps", 1.0) for bank in feeder.capacitors]
+    places += [("setting", f"regulator {each.name}", "pu", 1.0) for each in feeder.regulators]
+    places.append((NO_FLOW, "", "", 1.0))
     kind, place, unit, factor = zip(*places, strict=True)
     return (
         np.r_[texts(kind), limits.kind],
@@ -178,5 +187,8 @@ def _within_rounding(problem: Problem, lines: Lines, excess_pu: Floats) -> Bools
     for axis in np.flatnonzero(reach.any(axis=0)):
         moved = control.copy()
         moved[:, axis] += reach[:, axis]
-        explained += np.abs(operate(problem, moved, slack_voltage_pu=lines.voltage_pu).excess_pu - excess_pu)
+        state = operate(
+            problem, moved, slack_voltage_pu=lines.voltage_pu, device_settings=lines.device_settings
+        )
+        explained += np.abs(state.excess_pu - excess_pu)
     return np.all(excess_pu <= explained, axis=1)

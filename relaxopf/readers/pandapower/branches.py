@@ -11,7 +11,7 @@ from relaxopf.readers.assemble import Section, t_circuit
 from relaxopf.readers.element import Element
 from relaxopf.readers.pandapower.tables import Tables, characteristic
 
-_SIDES = ("hv", "mv", "lv")
+SIDES = ("hv", "mv", "lv")
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,14 +169,12 @@ def _windings(net: Tables, trafo: Element, sites: Sites, notes: list[str]) -> It
     if trafo.flag("tap_dependency_table") or (trafo.flag("tap_at_star_point") and off_neutral):
         cause = "a tap at the star point, or with a table, is not modelled"
         raise trafo.error(cause, "Replace it by three two-winding transformers")
-    if loss_side not in _SIDES:
+    if loss_side not in SIDES:
         raise trafo.error(f"iron losses at {loss_side!r} are not modelled", "Put them on one of the windings")
-    rating = [trafo.positive(f"sn_{side}_mva") for side in _SIDES]
-    pair = [
-        _short_circuit(trafo, f"_{s}") / min(rating[i], rating[(i + 1) % 3]) for i, s in enumerate(_SIDES)
-    ]
+    rating = [trafo.positive(f"sn_{side}_mva") for side in SIDES]
+    pair = [_short_circuit(trafo, f"_{s}") / min(rating[i], rating[(i + 1) % 3]) for i, s in enumerate(SIDES)]
     star = sites.position[star_id(trafo)]
-    for at, side in enumerate(_SIDES):
+    for at, side in enumerate(SIDES):
         leg_percent = (sum(pair) / 2 - pair[(at + 1) % 3]) * rating[at] * 100
         cells = {
             "sn_mva": rating[at],

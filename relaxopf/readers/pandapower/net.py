@@ -15,7 +15,7 @@ from relaxopf.model.network import Branches, Buses, Generators, Network, Slacks,
 from relaxopf.readers.assemble import Draft, assemble, fold_open_ends, make_buses, some, stack_sections
 from relaxopf.readers.element import Element
 from relaxopf.readers.pandapower.branches import Sites, resistive_switch, sections, star_id
-from relaxopf.readers.pandapower.equipment import tap_changers, units, unused_limits
+from relaxopf.readers.pandapower.equipment import shunts, tap_changers, units, unused_limits
 from relaxopf.readers.pandapower.tables import Tables, characteristic
 
 _MODELLED = {
@@ -57,8 +57,10 @@ def read_net(net: Tables, caps: Caps) -> Network:
     base_mva = net.settings.positive("sn_mva")
     notes += unused_limits(net)
     draft = Draft(net.name, base_mva, buses, branches, generators, slacks, in_service, tuple(notes))
-    changers = tap_changers(net, sites, np.isin(kept, slacks.bus))
-    return assemble(replace(draft, units=units(net), tap_changers=changers), kept)
+    return assemble(
+        replace(draft, units=units(net), tap_changers=tap_changers(net, sites), shunts=shunts(net, sites)),
+        kept,
+    )
 
 
 def _refuse_unmodelled(net: Tables) -> list[str]:
