@@ -46,7 +46,7 @@ def search(
     """
     count, log = len(wind_mw), PhaseLog("local search")
     deadline = Deadline.after(settings.time_limit_s * count)
-    incumbent = incumbent or _first_controls(
+    incumbent = incumbent or first_controls(
         problem, wind_mw, max(deadline, Deadline.after(TUNING.first_control_s))
     )
     solution = unproved(problem, wind_mw, shared_points(problem, incumbent, wind_mw))
@@ -73,7 +73,7 @@ def search(
     return solution
 
 
-def _first_controls(problem: Problem, wind_mw: Floats, deadline: Deadline) -> Points:
+def first_controls(problem: Problem, wind_mw: Floats, deadline: Deadline) -> Points:
     """Many stations behind a limit have many local optima, so such rows start from the box's centre too."""
     controls, local = problem.feeder.controls, at_wind(problem, wind_mw)
     found = local_optima(local, controls.start(wind_mw), deadline)

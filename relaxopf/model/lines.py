@@ -43,21 +43,9 @@ class Loops:
 @lru_cache(maxsize=8)
 def lines_of(feeder: Feeder) -> Lines:
     br = feeder.network.branches
-    impedance = br.r_pu + 1j * br.x_pu
-    groups = _parallel_groups(br)
+    groups = parallel_groups(br)
     order, up = _walk(feeder, [group[0] for group in groups])
-
-    z, of_branch, share = np.zeros(len(groups), complex), np.zeros(len(br.name), int), np.ones_like(impedance)
-    for line, group in enumerate(groups[index] for index in order):
-        parallel, of_branch[group] = impedance[group], line
-        if len(group) == 1:
-            z[line] = parallel[0]
-        elif (parallel == 0).any():
-            share[group] = parallel == 0
-        else:
-            z[line] = 1 / (1 / parallel).sum()
-            share[group] = z[line] / parallel
-
+    z, of_branch, share = in_parallel(br, [groups[index] for index in order])
     lead = np.array([groups[index][0] for index in order])
     forward = br.from_bus == up[of_branch]
     ahead = forward[lead]
@@ -129,7 +117,23 @@ def _least_tree(feeder: Feeder, lines: Lines) -> tuple[list[int], dict[int, int]
     return sorted(set(range(len(size))) - set(above.values())), above
 
 
-def _parallel_groups(br: Branches) -> list[list[int]]:
+def in_parallel(br: Branches, groups: list[list[int]]) -> tuple[Complexes, Ints, Complexes]:
+    """The impedance of each group of branches; each branch's group, and its part of that group's current."""
+    impedance = br.r_pu + 1j * br.x_pu
+    z, of_branch, share = np.zeros(len(groups), complex), np.zeros(len(br.name), int), np.ones_like(impedance)
+    for line, group in enumerate(groups):
+        parallel, of_branch[group] = impedance[group], line
+        if len(group) == 1:
+            z[line] = parallel[0]
+        elif (parallel == 0).any():
+            share[group] = parallel == 0
+        else:
+            z[line] = 1 / (1 / parallel).sum()
+            share[group] = z[line] / parallel
+    return z, of_branch, share
+
+
+def parallel_groups(br: Branches) -> list[list[int]]:
     """Branches that see the same voltage at both ends of their series impedance."""
     groups: dict[tuple[float, ...], list[int]] = {}
     for index, ends in enumerate(zip(br.from_bus, br.to_bus, strict=True)):

@@ -7,6 +7,7 @@ refer to buses by position; ``Buses.id`` keeps what the file called them.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -14,7 +15,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from relaxopf.model.arrays import Bools, Floats, Ints, Texts, take, texts
+from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, Texts, take, texts
 from relaxopf.model.equipment import Shunt, TapChanger, Unit
 from relaxopf.model.errors import InputError
 
@@ -102,6 +103,9 @@ class Network:
     units: tuple[Unit, ...] = ()  # these three may name elements that were left out
     tap_changers: tuple[TapChanger, ...] = ()
     shunts: tuple[Shunt, ...] = ()
+    open_branches: Branches | None = None  # for a study's switches; their data are not checked
+    # By name, the branches that stay charged while they are open: whether that is from their from bus.
+    charged_from: dict[str, bool] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not 0 < self.base_mva < np.inf:
@@ -150,19 +154,63 @@ def islands(size: int, from_bus: Ints, to_bus: Ints) -> Ints:
     return connected_components(graph, directed=False)[1]
 
 
+def among(branches: Branches, keep: Bools) -> Branches:
+    """Those between the buses ``keep``, which are numbered anew."""
+    position, kept = np.cumsum(keep) - 1, take(branches, keep[branches.from_bus] & keep[branches.to_bus])
+    return replace(kept, from_bus=position[kept.from_bus], to_bus=position[kept.to_bus])
+
+
 def restrict(network: Network, keep: Bools) -> Network:
     """The network on the buses ``keep``, which must be whole islands."""
     position = np.cumsum(keep) - 1
-    branches = take(network.branches, keep[network.branches.from_bus])
     generators = take(network.generators, keep[network.generators.bus])
     slacks = take(network.slacks, keep[network.slacks.bus])
     return replace(
         network,
         buses=take(network.buses, keep),
-        branches=replace(branches, from_bus=position[branches.from_bus], to_bus=position[branches.to_bus]),
+        branches=among(network.branches, keep),
+        open_branches=network.open_branches and among(network.open_branches, keep),
         generators=replace(generators, bus=position[generators.bus]),
         slacks=replace(slacks, bus=position[slacks.bus]),
     )
+
+
+def two_port(branches: Branches) -> Sequence[Complexes]:
+    """Series impedance, the shunt admittances on both sides of it, and the complex ratio."""
+    return (
+        branches.r_pu + 1j * branches.x_pu,
+        branches.g_from_pu + 1j * branches.b_from_pu,
+        branches.g_to_pu + 1j * branches.b_to_pu,
+        branches.ratio * np.exp(1j * np.radians(branches.shift_deg)),
+    )
+
+
+def with_shunts(buses: Buses, at: Ints, admittance: Complexes) -> Buses:
+    """Buses with what is left of some branches. Its conductance still counts as loss."""
+
+    def total(part: Floats) -> Floats:
+        return np.bincount(at, part, len(buses.id))
+
+    g, b = buses.loss_g_pu + total(admittance.real), buses.shunt_b_pu + total(admittance.imag)
+    return replace(buses, loss_g_pu=g, shunt_b_pu=b)
+
+
+def open_admittance(branches: Branches, branch: Ints, live_from: Bools) -> tuple[Ints, Complexes]:
+    """Of branches that are open at one end: the bus at the other, and the admittance that it sees."""
+    part = take(branches, branch)
+    impedance, at_from, at_to, _ = two_port(part)
+    near, far = np.where(live_from, at_from, at_to), np.where(live_from, at_to, at_from)
+    seen = (near + far / (1 + impedance * far)) / np.where(live_from, part.ratio**2, 1)
+    return np.where(live_from, part.from_bus, part.to_bus), seen
+
+
+def fold_open_ends(
+    buses: Buses, branches: Branches, open_from: Bools, open_to: Bools
+) -> tuple[Buses, Branches]:
+    """Replace each branch that is open at one end by the admittance that its live end sees."""
+    hanging = np.flatnonzero(open_from != open_to)
+    left = open_admittance(branches, hanging, open_to[hanging])
+    return with_shunts(buses, *left), take(branches, ~(open_from | open_to))
 
 
 def fixed_generation_mva(network: Network) -> Floats:

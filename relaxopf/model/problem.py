@@ -70,7 +70,6 @@ class Feeder:
             "no voltage-holding generator": np.isinf(network.generators.v_set_pu).all(),
             "finite voltage limits with 0 < min <= max": ((low > 0) & (low <= high) & (high < np.inf)).all(),
             "stations with distinct names": len(set(self.station_names)) == count,
-            "a station or a device": count > 0 or len(devices) > 0,
             "devices with distinct names": len({device.name for device in devices}) == len(devices),
             "a bus and steps for each capacitor": all(sound_capacitor(c, network) for c in self.capacitors),
             "an ideal branch and ratios for each regulator": all(

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from relaxopf.model.arrays import Floats, Ints, Matrix
+from relaxopf.model.arrays import Bools, Floats, Ints, Matrix
 from relaxopf.proof.intervals import Interval, rounding_bound
 from relaxopf.proof.linear import IntervalMatrix
 
@@ -79,6 +79,45 @@ class Affine:
     def at(self, x: Floats) -> Floats:
         """The value at a point, without its error."""
         return self.matrix @ np.concatenate([[1.0], x])
+
+
+class Rows:
+    """Rows that are written term by term, which is far quicker than by the operations of ``Affine``.
+
+    Each term's value is a product or quotient of exact numbers, or a sum of such without cancellation.
+    """
+
+    def __init__(self, count: int, variables: int) -> None:
+        self.count, self.variables = count, variables
+        self._parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+
+    def add(self, row: Ints, variable: Ints, value: Floats | float) -> Rows:
+        self._parts.append((row, variable + 1, value + np.zeros(len(row))))
+        return self
+
+    def shift(self, constant: Floats | float) -> Rows:
+        """Add a constant to each row."""
+        return self.add(np.arange(self.count), np.full(self.count, -1), constant)
+
+    @staticmethod
+    def stacked(parts: Sequence[Rows]) -> Rows:
+        whole = Rows(0, parts[0].variables)
+        for part in parts:
+            whole._parts += [(row + whole.count, column, value) for row, column, value in part._parts]
+            whole.count += part.count
+        return whole
+
+    def affine(self, kept: Bools | None = None) -> Affine:
+        """The rows that are ``kept``. Rows in one variable are summed, and their error is on their sizes."""
+        row, column, value = (np.concatenate(each) for each in zip(*self._parts, strict=True))
+        kept, width = np.ones(self.count, bool) if kept is None else kept, self.variables + 1
+        used = kept[row] & (value != 0)
+        place, entry = np.unique((kept.cumsum() - 1)[row[used]] * width + column[used], return_inverse=True)
+        shape, value = (int(kept.sum()), width), value[used]
+        pattern = place % width, place.searchsorted(width * np.arange(shape[0] + 1))
+        total, size = (np.bincount(entry, each, len(place)).astype(float) for each in (value, np.abs(value)))
+        error = size * rounding_bound(len(value)) + 1e-300
+        return Affine(sparse.csr_array((total, *pattern), shape), sparse.csr_array((error, *pattern), shape))
 
 
 def stack(parts: Sequence[Affine]) -> Affine:

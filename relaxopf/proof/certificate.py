@@ -195,6 +195,17 @@ class ArrayFile:
         )
 
 
+def read_nodes(file: ArrayFile, part: str) -> Nodes:
+    """Those of a tree that is no row's."""
+    axis = file.array(f"{part}_axis", "i", None)
+    nodes = Nodes(
+        axis, file.array(f"{part}_value", "f", len(axis)), file.array(f"{part}_link", "i", len(axis))
+    )
+    if too_deep(nodes):
+        raise ValueError("it has too long a chain of splits")
+    return nodes
+
+
 def _nodes(file: ArrayFile, rows: int) -> Nodes:
     count = len(file.stored("node_axis", "i", None))
     if count > _MAX_NODES_A_ROW * rows:

@@ -8,9 +8,9 @@ import numpy as np
 
 from relaxopf.model.periods import Periods
 from relaxopf.proof.archive import archive_bytes, read_archive
-from relaxopf.proof.certificate import ArrayFile, read_certificate
+from relaxopf.proof.certificate import ArrayFile, read_certificate, read_nodes
 from relaxopf.proof.schedule import PeriodCuts, Pricings, ScheduleProof
-from relaxopf.proof.trees import Nodes, too_deep
+from relaxopf.proof.trees import Nodes
 
 _VERSION = 1
 _PARTS = {"node": Nodes, "pricing": Pricings, "piece": Nodes, "cut": PeriodCuts}
@@ -30,7 +30,7 @@ def read_schedule_proof(data: bytes, of_rows: bytes, periods: Periods) -> Schedu
     file, stores = ArrayFile(read_archive(data, len(_NAMES))), len(periods.feeder.stores)
     if (version := file.array("version", "i", 1)[0]) != _VERSION:
         raise ValueError(f"it has format version {version}, which needs another release of relaxopf")
-    nodes, pieces = _nodes(file, "node"), _nodes(file, "piece")
+    nodes, pieces = read_nodes(file, "node"), read_nodes(file, "piece")
     if len(nodes.axis) * len(periods) * (stores + 1) > _MOST_ENTRIES:
         raise ValueError("its tree is too large")
     weight, period = file.array("pricing_weight", "f", None), file.array("cut_period", "i", None)
@@ -60,13 +60,3 @@ def read_schedule_proof(data: bytes, of_rows: bytes, periods: Periods) -> Schedu
     if rows.problem_sha256 != periods.digest:
         raise ValueError("it was made for another problem: a load, a price, a wind or a limit differs")
     return ScheduleProof(nodes, pricings, pieces, cuts, rows)
-
-
-def _nodes(file: ArrayFile, part: str) -> Nodes:
-    axis = file.array(f"{part}_axis", "i", None)
-    nodes = Nodes(
-        axis, file.array(f"{part}_value", "f", len(axis)), file.array(f"{part}_link", "i", len(axis))
-    )
-    if too_deep(nodes):
-        raise ValueError("it has too long a chain of splits")
-    return nodes

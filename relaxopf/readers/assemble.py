@@ -11,7 +11,17 @@ import numpy as np
 from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, take, texts
 from relaxopf.model.equipment import Shunt, TapChanger, Unit
 from relaxopf.model.errors import InputError
-from relaxopf.model.network import Branches, Buses, Generators, Network, Slacks, islands
+from relaxopf.model.network import (
+    Branches,
+    Buses,
+    Generators,
+    Network,
+    Slacks,
+    among,
+    islands,
+    two_port,
+    with_shunts,
+)
 
 DEFAULT_LIMITS_PU = (0.9, 1.1)
 
@@ -32,6 +42,8 @@ class Draft:
     units: tuple[Unit, ...] = ()
     tap_changers: tuple[TapChanger, ...] = ()
     shunts: tuple[Shunt, ...] = ()
+    open_branches: Branches | None = None
+    charged_from: dict[str, bool] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -130,7 +142,7 @@ def assemble(draft: Draft, fused_into: Ints | None = None) -> Network:
 
 def _network(draft: Draft) -> Network:
     parts = draft.buses, draft.branches, draft.generators, draft.slacks
-    equipment = draft.units, draft.tap_changers, draft.shunts
+    equipment = draft.units, draft.tap_changers, draft.shunts, draft.open_branches, draft.charged_from
     return Network(draft.name, draft.base_mva, *parts, draft.aliases, draft.notes, *equipment)
 
 
@@ -145,14 +157,14 @@ def _check(draft: Draft) -> None:
 
 def _keep_buses(draft: Draft, keep: Bools) -> Draft:
     position = np.cumsum(keep) - 1
-    branches = take(draft.branches, keep[draft.branches.from_bus] & keep[draft.branches.to_bus])
     generators = take(draft.generators, keep[draft.generators.bus])
     slacks = take(draft.slacks, keep[draft.slacks.bus])
     kept = set(draft.buses.id[keep])
     return replace(
         draft,
         buses=take(draft.buses, keep),
-        branches=replace(branches, from_bus=position[branches.from_bus], to_bus=position[branches.to_bus]),
+        branches=among(draft.branches, keep),
+        open_branches=draft.open_branches and among(draft.open_branches, keep),
         generators=replace(generators, bus=position[generators.bus]),
         slacks=replace(slacks, bus=position[slacks.bus]),
         bus_in_service=draft.bus_in_service[keep],
@@ -211,48 +223,15 @@ def _with_voltage_limits(draft: Draft) -> Draft:
     return replace(draft, buses=replace(draft.buses, v_min_pu=low, v_max_pu=high))
 
 
-def _two_port(branches: Branches) -> Sequence[Complexes]:
-    """Series impedance, the shunt admittances on both sides of it, and the complex ratio."""
-    return (
-        branches.r_pu + 1j * branches.x_pu,
-        branches.g_from_pu + 1j * branches.b_from_pu,
-        branches.g_to_pu + 1j * branches.b_to_pu,
-        branches.ratio * np.exp(1j * np.radians(branches.shift_deg)),
-    )
-
-
-def _with_shunts(buses: Buses, at: Ints, admittance: Complexes) -> Buses:
-    """Buses with what is left of some branches. Its conductance still counts as loss."""
-
-    def total(part: Floats) -> Floats:
-        return np.bincount(at, part, len(buses.id))
-
-    g, b = buses.loss_g_pu + total(admittance.real), buses.shunt_b_pu + total(admittance.imag)
-    return replace(buses, loss_g_pu=g, shunt_b_pu=b)
-
-
-def fold_open_ends(
-    buses: Buses, branches: Branches, open_from: Bools, open_to: Bools
-) -> tuple[Buses, Branches]:
-    """Replace each branch that is open at one end by the admittance that its live end sees."""
-    hanging = open_from != open_to
-    part, live_from = take(branches, hanging), open_to[hanging]
-    impedance, at_from, at_to, _ = _two_port(part)
-    near, far = np.where(live_from, at_from, at_to), np.where(live_from, at_to, at_from)
-    seen = (near + far / (1 + impedance * far)) / np.where(live_from, part.ratio**2, 1)
-    live = np.where(live_from, part.from_bus, part.to_bus)
-    return _with_shunts(buses, live, seen), take(branches, ~(open_from | open_to))
-
-
 def _without_self_loops(draft: Draft) -> Draft:
     loops = (draft.branches.from_bus == draft.branches.to_bus) & ~is_joint(draft.branches)
     if not loops.any():
         return draft
     part = take(draft.branches, loops)
-    impedance, at_from, at_to, turns = _two_port(part)
+    impedance, at_from, at_to, turns = two_port(part)
     seen = at_from / part.ratio**2 + at_to + np.abs(1 / turns - 1) ** 2 / impedance
     draft = _noted(draft, f"both ends are on one bus, so only the shunt part is kept: {some(part.name)}")
-    buses = _with_shunts(draft.buses, part.from_bus, seen)
+    buses = with_shunts(draft.buses, part.from_bus, seen)
     return replace(draft, buses=buses, branches=take(draft.branches, ~loops))
 
 
@@ -263,7 +242,7 @@ def is_joint(branches: Branches) -> Bools:
 def _without_joint_loops(draft: Draft) -> Draft:
     """Keep a forest of the branches without impedance, the highest rated first."""
     branches = draft.branches
-    _, at_from, at_to, turns = _two_port(branches)
+    _, at_from, at_to, turns = two_port(branches)
     joints = np.flatnonzero(is_joint(branches))
     rating = np.minimum(branches.rating_mva, branches.i_from_max_pu * draft.base_mva)[joints]
     group = np.arange(len(draft.buses.id))
@@ -286,7 +265,7 @@ def _without_joint_loops(draft: Draft) -> Draft:
         raise InputError("no impedance separates these slacks", draft.name, some(joined), "Keep one of them")
     if not spare.any():
         return draft
-    buses = _with_shunts(draft.buses, branches.from_bus[spare], (at_from / branches.ratio**2)[spare])
-    buses = _with_shunts(buses, branches.to_bus[spare], at_to[spare])
+    buses = with_shunts(draft.buses, branches.from_bus[spare], (at_from / branches.ratio**2)[spare])
+    buses = with_shunts(buses, branches.to_bus[spare], at_to[spare])
     draft = _noted(draft, f"left out for closing a loop without impedance: {some(branches.name[spare])}")
     return replace(draft, buses=buses, branches=take(branches, ~spare))

@@ -40,7 +40,19 @@ def study_network(source: Any, caps: Caps) -> tuple[object, list[str]]:
     else:
         path = study_path(source)
         file, folder, document = os.fspath(source), path.parent, read_toml(path, caps, notes)
-    if unused := [key for key in ("load_scale", "voltage", "substation", "stations") if key in document]:
+    if unused := [
+        key
+        for key in (
+            "load_scale",
+            "voltage",
+            "substation",
+            "stations",
+            "capacitors",
+            "regulators",
+            "open_branches",
+        )
+        if key in document
+    ]:
         notes.append(f"the network is taken as its files give it, without the study's {listed(unused)}")
     if is_in_memory(document.get("network")):
         return document["network"], notes

@@ -22,8 +22,8 @@ from relaxopf.study.unused import replacement_notes, unused_notes
 _MOST_SECTIONS = 12
 
 
-def build_feeder(spec: StudyFile, network: Network, file: str) -> tuple[Feeder, list[str]]:
-    """The feeder, and notes on how it differs from the network's file."""
+def build_feeder(spec: StudyFile, network: Network, file: str) -> tuple[Feeder, Bools, list[str]]:
+    """The feeder, the network's buses that it has, and notes on how it differs from the network's file."""
     both_limits = spec.voltage.min_pu is not None and spec.voltage.max_pu is not None
     # These notes are about the network's own power flow, and the study overrules them.
     overruled = ("reactive limits are not enforced", *(["voltage limits"] if both_limits else []))
@@ -57,7 +57,7 @@ def build_feeder(spec: StudyFile, network: Network, file: str) -> tuple[Feeder, 
         capacitors=devices.capacitors,
         regulators=devices.regulators,
     )
-    return feeder, [*notes, *taps.notes, *devices.notes]
+    return feeder, island, [*notes, *taps.notes, *devices.notes]
 
 
 def load_buses(spec: StudyFile, network: Network, file: str) -> tuple[tuple[int, ...], ...]:

@@ -20,12 +20,14 @@ from relaxopf.model.holding import within_initial_energy
 from relaxopf.model.network import network_to_json
 from relaxopf.model.problem import Feeder, Problem
 from relaxopf.model.scenarios import Forecast
+from relaxopf.model.switching import Switching
 from relaxopf.readers import network_files, read_network
 from relaxopf.readers.pandapower.tables import is_net
 from relaxopf.study.document import is_in_memory, network_source, plain, read_toml, study_path
 from relaxopf.study.feeder import build_feeder, load_buses
 from relaxopf.study.messages import listed, validate_study
 from relaxopf.study.schema import StudyFile
+from relaxopf.study.switches import switching_of, with_switches_closed
 from relaxopf.study.units import bus_value
 
 _IN_MEMORY = "(in memory)"
@@ -51,6 +53,8 @@ _LATER_KEYS = {
     "loads",
     "capacitors",
     "regulators",
+    "switches",
+    "open_branches",
     "schedule",
 }
 _DEFAULT_CAPS = Caps()
@@ -69,6 +73,7 @@ class Study:
     spec: StudyFile  # the keys as they were written; ``spec.series`` maps a series' columns
     folder: Path = Path()  # to which the study's paths are relative
     load_buses: tuple[tuple[int, ...], ...] = ()  # of each of ``spec.loads``, as positions in the feeder
+    switching: Switching | None = None  # with switches; ``problem`` is that of the study's configuration
 
     def __repr__(self) -> str:
         feeder = self.problem.feeder
@@ -127,11 +132,14 @@ def load_study(source: Any, *, network: Any = None, caps: Caps = _DEFAULT_CAPS) 
     else:
         grid = read_network(network, caps=caps)
         hashes[_IN_MEMORY] = hashlib.sha256(json.dumps(network_to_json(grid)).encode()).hexdigest()
-    feeder, feeder_notes = build_feeder(spec, grid, file)
+    closed = with_switches_closed(spec, grid, file)
+    feeder, island, feeder_notes = build_feeder(spec, closed.network, file)
     buses, prices = feeder.network.buses, spec.prices
     loads = spec.load_scale * buses.load_p_mw, spec.load_scale * buses.load_q_mvar
     problem = Problem(feeder, *loads, prices.active_per_mwh, prices.reactive_per_mvarh)
     problem = within_initial_energy(problem, spec.day.horizon_s)
+    if switching := switching_of(closed, island, problem, file):
+        problem = switching.configured(switching.before)
     forecast = Forecast(
         np.array([station.forecast_mw for station in spec.stations]),
         np.array([station.sigma_pu for station in spec.stations]),
@@ -139,8 +147,8 @@ def load_study(source: Any, *, network: Any = None, caps: Caps = _DEFAULT_CAPS) 
     )
     timing = spec.day.horizon_s, spec.day.sample_s
     resolved = _resolved(spec, feeder)
-    said, named = (*notes, *feeder_notes), load_buses(spec, feeder.network, file)
-    return Study(name, problem, forecast, *timing, said, resolved, hashes, spec, folder, named)
+    said, named = (*notes, *closed.notes, *feeder_notes), load_buses(spec, feeder.network, file)
+    return Study(name, problem, forecast, *timing, said, resolved, hashes, spec, folder, named, switching)
 
 
 def check_rows(spec: StudyFile, caps: Caps, file: str) -> None:

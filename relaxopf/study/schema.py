@@ -39,7 +39,9 @@ Profile = Literal[
     "winter_weekend",
     "winter_weekday",
 ]
+BranchName = int | Text | Annotated[list[int | Text], Field(min_length=2, max_length=2)]
 
+_BRANCHES = 'a list of branches, each as [from, to] or by its label, such as [[7, 8], "line 12"]'
 _VOLTAGE = "a voltage in per unit from 0.5 to 1.5, such as 1.02"
 _SHARE = "a share of the rating from 0 to 1"
 _WEIGHT = "a weight, such as 1, or 0 to leave the term out"
@@ -288,6 +290,10 @@ class StudyFile(Section):
     format_version: Annotated[int, Field(ge=1, le=1)] = setting("1, or upgrade relaxopf for a newer file", 1)
     network: Text | NetworkTables = setting(NETWORK)
     load_scale: Annotated[float, Field(ge=0, le=1e6)] = setting("a factor from 0 to 1e6", 1.0)
+    switches: Literal["all"] | Annotated[list[BranchName], Field(min_length=1)] | None = setting(
+        f'"all", or {_BRANCHES}', None
+    )
+    open_branches: list[BranchName] | None = setting(_BRANCHES, None)
     voltage: VoltageLimits = setting("a [voltage] section", VoltageLimits())
     substation: Substation = setting("a [substation] section with rating_mva")
     prices: Prices = setting("a [prices] section with active_per_mwh and reactive_per_mvarh")
@@ -304,9 +310,15 @@ class StudyFile(Section):
 
     @model_validator(mode="after")
     def _distinct_names(self) -> StudyFile:
-        if not (self.stations or self.capacitors or self.regulators):
+        if not (self.stations or self.capacitors or self.regulators or self.switches):
             cause = "it cannot be []" if "stations" in self.model_fields_set else "the key is missing"
-            raise InputError(cause, place="stations", mend=f"Give {_STATIONS}; or capacitors or regulators")
+            raise InputError(
+                cause, place="stations", mend=f"Give {_STATIONS}; or capacitors, regulators or switches"
+            )
+        if self.open_branches is not None and self.switches is None:
+            raise InputError(
+                "it needs switches", place="open_branches", mend='Add switches = "all", or list them'
+            )
         devices: dict[str, str] = {}
         for kind in ("capacitors", "regulators"):
             for index, device in enumerate(getattr(self, kind), 1):

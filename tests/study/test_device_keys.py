@@ -122,7 +122,7 @@ def test_a_transformer_that_is_no_regulator_is_refused_by_name(taps, says):
             r"regulators\[2\]: another regulator stands",
         ),
         ({"capacitors": [BANK | {"bus": 0}], "transformer": 0}, "it is at the slack"),
-        ({"stations": []}, "stations: it cannot be .* or capacitors or regulators"),
+        ({"stations": []}, "stations: it cannot be .* or capacitors, regulators"),
     ],
 )
 def test_a_wrong_key_gets_one_message(keys, says):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from relaxopf.model.arrays import Bools, Floats, Ints, texts
+from relaxopf.model.arrays import Bools, Floats, Ints, take, texts
 from relaxopf.model.caps import Caps
 from relaxopf.model.equipment import Unit
 from relaxopf.model.errors import InputError
@@ -142,12 +142,22 @@ def case_network(workspace: Workspace, path: Path, caps: Caps) -> Network:
     unused = [prefix + name for name in case if name not in {*_REQUIRED, *_HARMLESS}] if prefix else []
     notes = [f"not used: {some(unused)}"] if unused else []
     buses = _buses(bus, base_mva)
-    branches = _branches(matrix("branch"), bus, notes)
+    branches, opened = _branches(matrix("branch"), bus, notes)
     sources = _sources(matrix("gen"), bus, notes)
     in_service = bus["BUS_TYPE"] != _NONE
     units = _units(matrix("gen"), sources[1], case.get("genfuel", case.get("gentype")))
     return assemble(
-        Draft(str(path), base_mva, buses, branches, *sources, in_service, tuple(notes), units=units)
+        Draft(
+            str(path),
+            base_mva,
+            buses,
+            branches,
+            *sources,
+            in_service,
+            tuple(notes),
+            units=units,
+            open_branches=opened,
+        )
     )
 
 
@@ -227,37 +237,39 @@ def _buses(bus: CaseMatrix, base_mva: float) -> Buses:
     )
 
 
-def _branches(branch: CaseMatrix, bus: CaseMatrix, notes: list[str]) -> Branches:
+def _branches(branch: CaseMatrix, bus: CaseMatrix, notes: list[str]) -> tuple[Branches, Branches]:
+    """The closed ones, and the open ones."""
     start, end = (branch.positions(column, bus["BUS_I"]) for column in ("F_BUS", "T_BUS"))
     branch.refuse(~np.isin(branch["BR_STATUS"], (0, 1)), "BR_STATUS", "not 0 or 1", "Check the row's columns")
     on = branch["BR_STATUS"] == 1
     branch.require_finite("BR_R BR_X BR_B TAP SHIFT", on)
     for column in ("RATE_A", "TAP"):
         branch.refuse(~(branch[column] >= 0) & on, column, "neither positive nor 0")
-    rows = np.flatnonzero(on)
-    ends = zip(rows, branch["F_BUS"][on], branch["T_BUS"][on], strict=True)
+    rows = np.arange(len(on))
+    ends = zip(rows, branch["F_BUS"], branch["T_BUS"], strict=True)
     names = texts([f"branch {row + 1} ({a:.0f}-{b:.0f})" for row, a, b in ends])
-    angles = branch.values[on, _COLUMN["ANGMIN"] - 1 : _COLUMN["ANGMAX"]]
-    limited = ((angles != 0) & (np.abs(angles) < 360)).any(axis=1)
+    angles = branch.values[:, _COLUMN["ANGMIN"] - 1 : _COLUMN["ANGMAX"]]
+    limited = ((angles != 0) & (np.abs(angles) < 360)).any(axis=1) & on
     if limited.any():
         notes.append(f"limits on angle difference are not modelled: {some(names[limited], 3)}")
     zero, unlimited = np.zeros(len(rows)), np.full(len(rows), np.inf)
-    return Branches(
+    every = Branches(
         name=names,
-        from_bus=start[on],
-        to_bus=end[on],
-        r_pu=branch["BR_R"][on],
-        x_pu=branch["BR_X"][on],
+        from_bus=start,
+        to_bus=end,
+        r_pu=branch["BR_R"],
+        x_pu=branch["BR_X"],
         g_from_pu=zero,
-        b_from_pu=branch["BR_B"][on] / 2,
+        b_from_pu=branch["BR_B"] / 2,
         g_to_pu=zero,
-        b_to_pu=branch["BR_B"][on] / 2,
-        ratio=np.where(branch["TAP"] == 0, 1.0, branch["TAP"])[on],
-        shift_deg=branch["SHIFT"][on],
-        rating_mva=np.where(branch["RATE_A"] == 0, np.inf, branch["RATE_A"])[on],
+        b_to_pu=branch["BR_B"] / 2,
+        ratio=np.where(branch["TAP"] == 0, 1.0, branch["TAP"]),
+        shift_deg=branch["SHIFT"],
+        rating_mva=np.where(branch["RATE_A"] == 0, np.inf, branch["RATE_A"]),
         i_from_max_pu=unlimited,
         i_to_max_pu=unlimited,
     )
+    return take(every, on), take(every, ~on)
 
 
 def _sources(gen: CaseMatrix, bus: CaseMatrix, notes: list[str]) -> tuple[Generators, Slacks]:

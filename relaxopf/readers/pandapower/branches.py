@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
+from relaxopf.model.errors import InputError
 from relaxopf.readers.assemble import Section, t_circuit
 from relaxopf.readers.element import Element
 from relaxopf.readers.pandapower.tables import Tables, characteristic
@@ -44,6 +46,48 @@ def sections(net: Tables, sites: Sites, notes: list[str]) -> Iterator[tuple[Elem
         yield from ((trafo, section) for section in transformer_sections(net, trafo, sites, notes))
     for impedance in net.in_service("impedance"):
         yield impedance, _impedance(impedance, sites, base_mva)
+
+
+def open_sections(net: Tables, sites: Sites) -> Iterator[Section]:
+    """Lines and two-winding transformers that are out of service, and open switches between buses.
+
+    No power flow needs them, so one with bad data is not refused here; its impedance is NaN.
+    """
+    base_mva = net.settings.positive("sn_mva")
+    couplers = [switch for switch in net.all("switch") if switch.text("et") == "b"]
+    kinds: list[tuple[list[Element], str, tuple[str, str], Callable[[Element], Section]]] = [
+        (
+            net.all("line"),
+            "in_service",
+            ("from_bus", "to_bus"),
+            lambda e: _line(e, sites, base_mva, net.settings.positive("f_hz")),
+        ),
+        (
+            net.all("trafo"),
+            "in_service",
+            ("hv_bus", "lv_bus"),
+            lambda e: transformer_sections(net, e, sites, [])[0],
+        ),
+        (couplers, "closed", ("bus", "element"), lambda e: _coupler(net, e, sites)),
+    ]
+    for elements, state, columns, build in kinds:
+        for element in (element for element in elements if not element.flag(state, True)):
+            try:
+                yield build(element)
+            except InputError:
+                with suppress(InputError):  # it has no buses either
+                    yield Section(element.label, *sites.ends(element, *columns), complex(math.nan))
+
+
+def _coupler(net: Tables, switch: Element, sites: Sites) -> Section:
+    start, end = sites.ends(switch, "bus", "element")
+    if not math.isclose(sites.kv[start], sites.kv[end]):
+        raise switch.error("it joins two levels of voltage")
+    return (
+        resistive_switch(net, switch, sites)
+        if switch.number("z_ohm", 0.0) > 0
+        else Section(switch.label, start, end, 0)
+    )
 
 
 def transformer_sections(net: Tables, trafo: Element, sites: Sites, notes: list[str]) -> list[Section]:

@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from relaxopf.model.arrays import Bools, Ints, texts
+from relaxopf.model.arrays import Bools, Ints, join, take, texts
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
-from relaxopf.model.network import Branches, Buses, Generators, Network, Slacks, islands
-from relaxopf.readers.assemble import Draft, assemble, fold_open_ends, make_buses, some, stack_sections
+from relaxopf.model.network import Branches, Buses, Generators, Network, Slacks, fold_open_ends, islands
+from relaxopf.readers.assemble import Draft, assemble, make_buses, some, stack_sections
 from relaxopf.readers.element import Element
-from relaxopf.readers.pandapower.branches import Sites, resistive_switch, sections, star_id
+from relaxopf.readers.pandapower.branches import Sites, open_sections, resistive_switch, sections, star_id
 from relaxopf.readers.pandapower.equipment import shunts, tap_changers, units, unused_limits
 from relaxopf.readers.pandapower.tables import Tables, characteristic
 
@@ -49,7 +49,7 @@ def read_net(net: Tables, caps: Caps) -> Network:
     kept = _fuse(sites, [switch for switch in couplers if switch.number("z_ohm", 0.0) <= 0])
     buses = _buses(net, sites, kept)
     resistive = [switch for switch in couplers if switch.number("z_ohm", 0.0) > 0]
-    buses, branches = _branches(net, sites, buses, kept, in_service, resistive, notes)
+    buses, branches, opened, charged = _branches(net, sites, buses, kept, in_service, resistive, notes)
     slacks = _slacks(net, sites, kept)
     generators = _generators(net, sites, kept, slacks, notes)
     if not net.with_angles:
@@ -57,6 +57,7 @@ def read_net(net: Tables, caps: Caps) -> Network:
     base_mva = net.settings.positive("sn_mva")
     notes += unused_limits(net)
     draft = Draft(net.name, base_mva, buses, branches, generators, slacks, in_service, tuple(notes))
+    draft = replace(draft, open_branches=opened, charged_from=charged)
     return assemble(
         replace(draft, units=units(net), tap_changers=tap_changers(net, sites), shunts=shunts(net, sites)),
         kept,
@@ -198,7 +199,8 @@ def _branches(
     in_service: Bools,
     resistive: list[Element],
     notes: list[str],
-) -> tuple[Buses, Branches]:
+) -> tuple[Buses, Branches, Branches, dict[str, bool]]:
+    """With the open branches, and those that stay charged while they are open."""
     found = [*sections(net, sites, notes), *((s, resistive_switch(net, s, sites)) for s in resistive)]
     opened = _open_terminals(net, sites)
     switched = np.array(
@@ -212,7 +214,28 @@ def _branches(
     open_from = switched[:, 0] | (is_line & ~in_service[branches.from_bus])
     open_to = switched[:, 1] | (is_line & ~in_service[branches.to_bus])
     branches = replace(branches, from_bus=kept[branches.from_bus], to_bus=kept[branches.to_bus])
-    return fold_open_ends(buses, branches, open_from, open_to)
+    others = stack_sections(list(open_sections(net, sites)))
+    others = replace(others, from_bus=kept[others.from_bus], to_bus=kept[others.to_bus])
+    every = join([take(branches, open_from | open_to), others])
+    # An open branch stays as the net has it. A closed one with a switch at one end only is opened there.
+    terminals = {
+        (_SWITCHED.get(s.text("et")), f"{s.hint('element', -1):.0f}", s.hint("bus", -1))
+        for s in net.all("switch")
+    }
+    ids, charged = [float(bus) if bus.lstrip("-").isdigit() else math.nan for bus in sites.position], {}
+    for (element, section), *state in zip(found, open_from.tolist(), open_to.tolist(), strict=True):
+        if not any(state) and not net.options.flag("neglect_open_switch_branches"):
+            state = [
+                (element.table, str(element.index), ids[bus]) in terminals
+                for bus in (section.from_bus, section.to_bus)
+            ]
+        if state[0] != state[1]:
+            charged[section.name] = state[1]
+    return (
+        *fold_open_ends(buses, branches, open_from, open_to),
+        take(every, every.from_bus != every.to_bus),
+        charged,
+    )
 
 
 def _slacks(net: Tables, sites: Sites, kept: Ints) -> Slacks:

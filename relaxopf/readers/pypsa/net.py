@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +15,15 @@ from relaxopf.model.caps import Caps
 from relaxopf.model.equipment import UNLIMITED, Unit
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Branches, Buses, Generators, Network, Slacks, islands
-from relaxopf.readers.assemble import Draft, assemble, make_buses, round_base_mva, some, stack_sections
+from relaxopf.readers.assemble import (
+    Draft,
+    Section,
+    assemble,
+    make_buses,
+    round_base_mva,
+    some,
+    stack_sections,
+)
 from relaxopf.readers.element import Element
 from relaxopf.readers.pypsa.branches import line_section, tap_changer, transformer_section, with_type
 from relaxopf.readers.pypsa.folder import read_components
@@ -64,6 +73,7 @@ def read_pypsa(folder: Path, caps: Caps) -> Network:
         for line in net.active("lines")
     ]
     branches = stack_sections(sections + [transformer_section(t, net.ends(t), base_mva) for t in trafos])
+    opened = stack_sections(list(_inactive(net, buses, base_mva)))
     slacks = _slacks(net, branches, notes)
     generators = _generators(net, slacks)
     units = tuple(
@@ -72,7 +82,36 @@ def read_pypsa(folder: Path, caps: Caps) -> Network:
     units += tuple(Unit(e.label, "load", e.text("bus"), _injected(e)) for e in net.active("loads"))
     changers = tuple(changer for trafo in trafos if (changer := tap_changer(trafo, trafo_types)))
     parts = buses, branches, generators, slacks, np.ones(len(load), bool)
-    return assemble(Draft(str(folder), base_mva, *parts, tuple(notes), units=units, tap_changers=changers))
+    return assemble(
+        Draft(
+            str(folder),
+            base_mva,
+            *parts,
+            tuple(notes),
+            units=units,
+            tap_changers=changers,
+            open_branches=opened,
+        )
+    )
+
+
+def _inactive(net: _Net, buses: Buses, base_mva: float) -> Iterator[Section]:
+    """No power flow needs them, so one with bad data is not refused here; its impedance is NaN."""
+    for table in ("lines", "transformers"):
+        for element in (each for each in net.components[table] if not each.flag("active", True)):
+            with suppress(InputError):  # it has no buses
+                ends = net.ends(element)
+                try:
+                    if table == "lines":
+                        yield line_section(
+                            element, ends, buses.base_kv[ends[0]], base_mva, net.types("line_types")
+                        )
+                    else:
+                        yield transformer_section(
+                            with_type(element, net.types("transformer_types")), ends, base_mva
+                        )
+                except InputError:
+                    yield Section(element.label, *ends, complex(math.nan))
 
 
 def _refuse_unmodelled(net: _Net, folder: Path, notes: list[str]) -> None:

@@ -54,10 +54,19 @@ def build_network(name: str, bus: Columns, branch: Columns, caps: Caps, notes: l
     shunt.imag = each_bus(bus.numbers("capacitor", 0.0)) / base_mva
     low, high = each_bus(bus.numbers("v_min"), np.nan), each_bus(bus.numbers("v_max"), np.nan)
     buses = make_buses(ids, kv, load, shunt, low, high)
-    branches = _branches(branch, buses, start, end, base_mva, notes)
+    branches, opened = _branches(branch, buses, start, end, base_mva, notes)
     sources = _sources(bus, ids, notes)
     network = assemble(
-        Draft(name, base_mva, buses, branches, *sources, np.ones(len(ids), bool), tuple(notes))
+        Draft(
+            name,
+            base_mva,
+            buses,
+            branches,
+            *sources,
+            np.ones(len(ids), bool),
+            tuple(notes),
+            open_branches=opened,
+        )
     )
     loops = len(network.branches.name) - network.size + len(network.slacks.bus)
     if loops > 0 and "status" not in branch:
@@ -203,7 +212,8 @@ def is_slack(bus: Columns) -> Bools:
 
 def _branches(
     branch: Columns, buses: Buses, start: Ints, end: Ints, base_mva: float, notes: list[str]
-) -> Branches:
+) -> tuple[Branches, Branches]:
+    """The closed ones, and the open ones."""
     closed = is_closed(branch)
     for name in ("r", "x"):
         branch.require(name, f"{name}_ohm")
@@ -241,4 +251,5 @@ def _branches(
         i_from_max_pu=current,
         i_to_max_pu=current,
     )
-    return take(every, closed)
+    every.r_pu[np.isnan(branch.numbers("r") + branch.numbers("x"))] = np.nan
+    return take(every, closed), take(every, ~closed)

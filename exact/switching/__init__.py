@@ -1,0 +1,1 @@
+"""The search for the best radial configuration (docs/reconfiguration.md)."""

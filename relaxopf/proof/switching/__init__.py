@@ -1,0 +1,1 @@
+"""What bounds a reconfiguration (docs/reconfiguration.md, "The bound")."""
