@@ -20,7 +20,11 @@ from relaxopf.model.devices import (
     device_to_json,
     regulator_from_json,
     sound_capacitor,
+    sound_output,
     sound_regulator,
+    sound_tap_positions,
+    whole_number,
+    whole_numbers,
 )
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import Network, fixed_generation_mva, network_from_json, network_to_json
@@ -72,7 +76,7 @@ class Feeder:
             "stations with distinct names": len(set(self.station_names)) == count,
             "devices with distinct names": len({device.name for device in devices}) == len(devices),
             "a bus and steps for each capacitor": all(sound_capacitor(c, network) for c in self.capacitors),
-            "an ideal branch and ratios for each regulator": all(
+            "an ideal branch, ratios and distinct positions for each regulator": all(
                 sound_regulator(r, network) for r in self.regulators
             )
             and len({regulator.branch for regulator in self.regulators}) == len(self.regulators),
@@ -82,7 +86,7 @@ class Feeder:
             "a positive substation rating": 0 < self.rating_mva < np.inf,
             "reverse shares from 0 to 1": 0 <= self.reverse_p <= 1 and 0 <= self.reverse_q <= 1,
             "positive, ascending taps": _positive(self.taps_pu) and (np.diff(self.taps_pu) > 0).all(),
-            "a position for each tap, or none": len(self.tap_positions) in (0, len(self.taps_pu)),
+            "a position for each tap, or none": sound_tap_positions(self.tap_positions, len(self.taps_pu)),
             "finite weights": np.isfinite(list(asdict(self.weights).values())).all(),
             "a tap cost of zero or more": 0 <= self.tap_cost < np.inf,
             "a demand error from 0 to 1": 0 <= self.demand_error <= 1,
@@ -90,6 +94,13 @@ class Feeder:
         for rule, holds in rules.items():
             if not holds:
                 raise InputError(f"a study needs {rule}", network.name)
+        inputs = network.branches.from_bus[[regulator.branch for regulator in self.regulators]]
+        taken = {*self.station_buses, *(bank.bus for bank in self.capacitors), *inputs.tolist()}
+        for regulator, output in zip(self.regulators, self.outputs.tolist(), strict=True):
+            if output in taken or not sound_output(regulator, network, self.taps_pu):
+                cause = "its output must be a bus with nothing at it, and with limits that cannot bind"
+                raise InputError(cause, network.name, f"regulator {regulator.name}")
+            taken.add(output)
         for name, terms, rated in zip(self.station_names, self.station_terms, self.rated_mw, strict=True):
             if broken := contradiction(terms, rated) or store_contradiction(terms, rated):
                 raise InputError(broken[1], network.name, f"station {name}", broken[2])
@@ -138,10 +149,14 @@ class Feeder:
         return float(max([*self.axis_size, *banks, 0.1 * load * bool(self.regulators)]) or 1.0)
 
     @cached_property
+    def outputs(self) -> Ints:
+        """The bus behind each regulator."""
+        return self.network.branches.to_bus[[regulator.branch for regulator in self.regulators]]
+
+    @cached_property
     def real_buses(self) -> Ints:
         """All but the regulators' outputs, which the network's file does not have."""
-        outputs = self.network.branches.to_bus[[regulator.branch for regulator in self.regulators]]
-        return np.setdiff1d(np.arange(self.network.size), outputs)
+        return np.setdiff1d(np.arange(self.network.size), self.outputs)
 
     @cached_property
     def supplied_buses(self) -> Ints:
@@ -204,6 +219,8 @@ class Problem:
             self.load_p_mw.shape == self.load_q_mvar.shape == shape and np.isfinite(np.r_[numbers]).all()
         ):
             raise InputError("a problem needs finite prices and one finite load a bus")
+        if self.load_p_mw[self.feeder.outputs].any() or self.load_q_mvar[self.feeder.outputs].any():
+            raise InputError("a regulator's output can have no load")
         if self.fixed_tap not in (None, *range(len(self.feeder.taps_pu))):
             raise InputError(f"the feeder has no tap {self.fixed_tap} to hold")
         if (held := self.fixed_devices) is not None:
@@ -403,7 +420,7 @@ def feeder_from_json(document: dict[str, Any], name: str) -> Feeder:
     return Feeder(
         network_from_json(document["network"], name),
         tuple(str(station) for station in document["station_names"]),
-        tuple(int(bus) for bus in document["station_buses"]),
+        whole_numbers(document["station_buses"]),
         np.array(document["rated_mw"], float),
         float(document["rating_mva"]),
         float(document["reverse_p"]),
@@ -411,7 +428,7 @@ def feeder_from_json(document: dict[str, Any], name: str) -> Feeder:
         np.array(document["taps_pu"], float),
         tuple(Terms(**terms) for terms in document.get("terms", ())),
         Weights(**document.get("weights", {})),
-        tuple(int(position) for position in document.get("tap_positions", ())),
+        whole_numbers(document.get("tap_positions", [])),
         float(document.get("tap_cost", 0)),
         float(document.get("demand_error", 0)),
         tuple(map(capacitor_from_json, document.get("capacitors", ()))),
@@ -443,9 +460,9 @@ def problem_from_json(document: dict[str, Any], feeder: Feeder) -> Problem:
         np.array(document["load_q_mvar"], float),
         float(document["active_per_mwh"]),
         float(document["reactive_per_mvarh"]),
-        None if document.get("held_tap") is None else int(document["held_tap"]),
+        None if document.get("held_tap") is None else whole_number(document["held_tap"]),
         override=None if stores is None else Override(**{k: np.array(v, float) for k, v in stores.items()}),
-        fixed_devices=None if held is None else np.array([int(position) for position in held], int),
+        fixed_devices=None if held is None else np.array(whole_numbers(held), int),
     )
 
 
