@@ -69,10 +69,15 @@ def solve_minlp(request: Request) -> Reply:
     if request.seconds <= 0:
         return Reply(None, np.inf, "", TIME_LIMIT)
     deadline, region = Deadline.after(request.seconds), whole_region(request.problem, request.wind_mw)
-    if request.settled and (reply := _in_shared_minlp(request, region, deadline)):
-        return reply
-    request = replace(request, settled=False)
-    return _Minlp(request, region).solve(request, deadline)
+    try:
+        if request.settled and (reply := _in_shared_minlp(request, region, deadline)):
+            return reply
+        request = replace(request, settled=False)
+        return _Minlp(request, region).solve(request, deadline)
+    except Exception as error:  # SCIP's have no class of their own. It refuses coefficients from 1e20.
+        if not str(error).startswith("SCIP:"):
+            raise
+        return Reply(None, np.inf, "", f"SCIP failed ({error})")
 
 
 class _Minlp:

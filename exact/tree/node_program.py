@@ -80,6 +80,7 @@ def _constant_rows(feeder: Feeder) -> tuple[_Rows, _Rows]:
 class NodeProgram:
     """The program of one box. With a ``cutoff``, only its points that earn at least that much."""
 
+    @np.errstate(invalid="ignore")  # an infinite box gives rows that ``_maximise`` refuses
     def __init__(
         self, problem: Problem, box: Interval, branched: Interval, cutoff: float | None = None
     ) -> None:

@@ -10,12 +10,14 @@ from feeders import network, problem_on
 from relaxopf.exact.local.coordinates import controls_at, coordinate_sizes, coordinates
 from relaxopf.exact.local.derivatives import Derivatives
 from relaxopf.exact.local.sqp import evaluate
+from relaxopf.exact.scip import minlp
 from relaxopf.exact.table import build_table, solve_rows
 from relaxopf.exact.tree.adjoint import dual_vectors, variables
 from relaxopf.model.branchflow import branch_flow, objective, right_side
 from relaxopf.model.operation import operate
 from relaxopf.model.scenarios import Forecast, cell_floors
 from relaxopf.proof.duality import upper_bound
+from relaxopf.proof.intervals import Interval
 from relaxopf.proof.programs.bound import RangeDual, lowest_cover, row_bound
 from relaxopf.proof.sweep import first_box, swept_box
 from relaxopf.proof.trees import Region
@@ -93,6 +95,18 @@ def test_scip_alone_and_the_relaxations_agree_with_the_tree(seed, loops):
         answer = solve_model(BUILT_IN[name], problem, wind[0])
         assert proved.objective[0] - 1e-6 <= row_bound(problem, wind[0], name, answer.duals) <= answer.bound
         assert answer.objective <= own + 1e-3 and (name != "soc" or answer.objective >= own - 1e-3)
+
+
+def test_a_model_that_scip_refuses_gives_no_bound_and_a_note(monkeypatch):
+    def huge(problem, region):
+        box, flows = first_box(problem, region), slice(branch_flow(problem.feeder).at.p0)
+        box[flows] = Interval(box.lo[flows] * 1e25, box.hi[flows] * 1e25)
+        return box
+
+    monkeypatch.setattr(minlp, "first_box", huge)
+    case = random_case(0)
+    rows = solve_rows(case.problem, case.wind_mw, Settings("cold", time_limit_s=1)).rows
+    assert rows.status[0] == "unknown" and not np.isfinite(rows.bound[0]) and "SCIP failed" in rows.note[0]
 
 
 def test_ranges_bound_a_row_only_if_they_leave_out_no_combination():

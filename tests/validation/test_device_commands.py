@@ -3,6 +3,8 @@
 import json
 import random
 import shutil
+import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,7 @@ from mutations import misleading, mutations
 from stored import edit_json, edit_row
 
 import relaxopf
+from relaxopf.model.network import Generators, with_shunts
 
 NET = network(
     [0, 0.2, 0.1, 0.15, 0.3], [0, 0.1, 0.05, 0.05, 0.2], [(0, 1), (1, 2), (1, 3), (3, 4)], 0.03, 0.04
@@ -78,6 +81,69 @@ def test_a_bound_for_held_devices_or_a_setting_between_positions_fails(tmp_path)
     assert "none of its own" in relaxopf.verify(tmp_path / "between").failures[0].reason
     edit_json(folder / "problem.json", lambda stored: stored.update(held_devices=[0, 2]))
     assert any("holds the devices" in failure.reason for failure in relaxopf.verify(folder).failures)
+
+
+def test_an_output_has_nothing_at_it_and_no_limit_that_can_bind():
+    series = [*STUDY["regulators"], {"name": "s", "branch": [0, 1], "ratio": RATIOS}]
+    problem = relaxopf.load_study(STUDY | {"regulators": series}).problem
+    feeder, grid = problem.feeder, problem.feeder.network
+    inner, at_slack = feeder.outputs.tolist()
+
+    def with_bus(bus, key, value):
+        changed = np.where(np.arange(grid.size) == bus, value, getattr(grid.buses, key))
+        return {"network": replace(grid, buses=replace(grid.buses, **{key: changed}))}
+
+    starts = np.r_[grid.branches.from_bus[:-2], at_slack, 0]
+    for change in (
+        with_bus(inner, "v_min_pu", grid.buses.v_min_pu[1] * 0.95),
+        with_bus(inner, "v_max_pu", grid.buses.v_max_pu[1] * 1.02),
+        with_bus(at_slack, "v_min_pu", 1.02 * 0.95),
+        with_bus(at_slack, "v_max_pu", 1.04 * 1.02),
+        *(with_bus(inner, key, 0.1) for key in ("load_p_mw", "load_q_mvar", "shunt_g_pu")),
+        {
+            "network": replace(
+                grid, generators=Generators(*map(np.atleast_1d, ("g", inner, 0.1, 0.0, np.inf)))
+            )
+        },
+        {"station_buses": (inner,)},
+        {"capacitors": (replace(feeder.capacitors[0], bus=inner),)},
+        {"network": replace(grid, branches=replace(grid.branches, from_bus=starts))},
+    ):
+        with pytest.raises(relaxopf.InputError, match="its output must be"):
+            replace(feeder, **change)
+    with pytest.raises(relaxopf.InputError, match="output can have no load"):
+        replace(problem, load_q_mvar=problem.load_q_mvar + 0.1)
+    charged = with_shunts(grid.buses, np.array([inner]), np.array([1e-4 + 1e-2j]))
+    assert replace(feeder, network=replace(grid, buses=charged)) != feeder
+
+
+def test_stored_positions_are_whole_distinct_and_bounded(tmp_path):
+    relaxopf.solve(ALONE, method="auto", out=(folder := tmp_path / "solve"))
+    for number, (file, part, change, reason) in enumerate([
+        ("feeder.json", "regulators", {"tap_positions": [10**400, 2, 3, 4]}, "distinct positions"),
+        ("feeder.json", "regulators", {"tap_positions": [1, 1, 1, 1]}, "distinct positions"),
+        ("feeder.json", "regulators", {"tap_positions": [1, 2, 3, 4.5]}, "whole number"),
+        ("feeder.json", "capacitors", {"steps": 3.9}, "whole number"),
+        ("feeder.json", None, {"tap_positions": [1, 1]}, "a position for each tap"),
+        ("problem.json", None, {"held_devices": [0.5, 1]}, "whole number"),
+        ("problem.json", None, {"held_devices": "01"}, "whole number"),
+    ]):  # fmt: skip
+        copy = shutil.copytree(folder, tmp_path / str(number))
+        edit_json(copy / file, lambda stored, p=part, c=change: (stored[p][0] if p else stored).update(c))
+        assert reason in relaxopf.verify(copy).failures[0].reason
+
+
+def test_a_regulator_on_a_meshed_branch_without_impedance_warns_of_nothing_and_needs_one_for_a_proof():
+    def row(own, **how):
+        r, ends = np.array([0.03, 0.03, own, 0.03, 0.03]), [(0, 1), (1, 2), (1, 3), (3, 4), (2, 4)]
+        net = network([0, 0.2, 0.1, 0.15, 0.3], [0, 0.1, 0.05, 0.05, 0.2], ends, r, r * 4 / 3)
+        return relaxopf.solve(STUDY | {"network": net}, [2.5], **how).rows.iloc[0]
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        assert row(0, method="auto", time_limit_s=0.3).proof != "checked"
+        assert row(0, method="relaxed", model="soc-cuts", time_limit_s=0.1).proof != "checked"
+        assert row(1e-6, method="auto").proof == "checked"
 
 
 @both

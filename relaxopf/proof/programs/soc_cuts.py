@@ -29,6 +29,7 @@ def soc_cuts_program(scope: Scope) -> ConeProgram:
     return replace(program, constraints={**program.constraints, **cuts})
 
 
+@np.errstate(invalid="ignore")  # an infinite box has no secants, and then proves no bound
 def _secants(feeder: Feeder, box: Interval, x: Affine) -> dict[str, Cones]:
     """A plane under ``ell w`` is at most ``p^2 + q^2``, which is at most the sum of their secants."""
     model = branch_flow(feeder)
