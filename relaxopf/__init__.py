@@ -27,6 +27,7 @@ _HOMES = {
     "Network": "model.network",
     "OpfResult": "api.dispatch",
     "PowerFlowResult": "api.results",
+    "ReconfigurationResult": "api.reconfiguring",
     "Reproduction": "validation.reproduction",
     "ScheduleResult": "api.scheduling",
     "Study": "study.load",
@@ -45,6 +46,7 @@ _HOMES = {
     "read_day": "validation.day.result",
     "read_network": "api.loading",
     "read_table": "api.tables",
+    "reconfigure": "api.reconfiguring",
     "reproduce": "api.reports",
     "run_day": "api.service",
     "schedule": "api.scheduling",
@@ -63,6 +65,10 @@ if TYPE_CHECKING:
         load_study as load_study,
         power_flow as power_flow,
         read_network as read_network,
+    )
+    from relaxopf.api.reconfiguring import (
+        ReconfigurationResult as ReconfigurationResult,
+        reconfigure as reconfigure,
     )
     from relaxopf.api.reports import figures as figures, reproduce as reproduce, write_report as write_report
     from relaxopf.api.results import (

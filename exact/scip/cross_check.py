@@ -9,7 +9,8 @@ import numpy as np
 from relaxopf.exact.local.points import Points, better
 from relaxopf.exact.local.problem import at_wind
 from relaxopf.exact.local.sqp import optimise
-from relaxopf.exact.scip.minlp import Reply, Request, solve_minlp
+from relaxopf.exact.scip.building import Reply
+from relaxopf.exact.scip.minlp import Request, solve_minlp
 from relaxopf.exact.tuning import TUNING
 from relaxopf.model.arrays import Floats
 from relaxopf.model.branchflow import branch_flow

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import threading
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,15 @@ from pyscipopt import SCIP_PARAMSETTING, Expr, ExprCons, Model, quicksum
 from pyscipopt.scip import Term
 
 from relaxopf.exact.local.points import Points
+from relaxopf.exact.scip.building import (
+    LONGEST_S,
+    TIME_LIMIT,
+    Reply,
+    linear_rows,
+    row_sizes,
+    scip_model,
+    stopped_reply,
+)
 from relaxopf.exact.scip.devices import Steps, add_devices
 from relaxopf.exact.scip.loops import add_loops
 from relaxopf.exact.scip.running import optimize
@@ -26,14 +34,9 @@ from relaxopf.proof.sweep import controls_box, first_box, rating_excess, swept_b
 from relaxopf.proof.trees import Region
 from relaxopf.search.log import PhaseLog
 
-TIME_LIMIT = "SCIP reached the time limit"
-
 _kept = threading.local()
 
-_LONGEST_S = 1e19  # SCIP refuses more than 1e20
 _HANDLERS = ("bilinear", "concave", "convex", "perspective", "quadratic", "quotient", "soc")
-_FINISHED = ("optimal", "gaplimit", "infeasible")
-_STOPPED = {"timelimit": TIME_LIMIT, "memlimit": "SCIP reached its memory limit"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,17 +55,6 @@ class Request:
     settled: bool = (
         False  # the start is within the gap of the bound, on a radial feeder: the root will end it
     )
-
-
-@dataclass(frozen=True, eq=False)
-class Reply:
-    """SCIP's word. ``bound`` is ``-inf`` for infeasible, ``inf`` for none."""
-
-    control: Floats | None
-    bound: float
-    warm_start: str
-    stopped: str  # why it ended before reaching the gap, if it did
-    nodes: int = 0
 
 
 def solve_minlp(request: Request) -> Reply:
@@ -121,7 +113,7 @@ class _Minlp:
             scip.chgVarLb(variable, least)
             scip.chgVarUb(variable, most)
         scip.chgVarUb(self.value, request.bound / self.money)
-        scip.setParam("limits/time", _LONGEST_S)
+        scip.setParam("limits/time", LONGEST_S)
         scip.presolve()  # a start that is given from here on goes with the search
         return self._search(request, deadline, "accepted") if self._offer(request) == "accepted" else None
 
@@ -130,7 +122,7 @@ class _Minlp:
 
     def _search(self, request: Request, deadline: Deadline, warm_start: str) -> Reply:
         scip, problem, money = self.scip, request.problem, self.money
-        scip.setParam("limits/time", min(deadline.seconds_left, _LONGEST_S))
+        scip.setParam("limits/time", min(deadline.seconds_left, LONGEST_S))
 
         def tell(log: PhaseLog, nodes: int, incumbent: float, bound: float) -> None:
             log.rows(
@@ -139,22 +131,14 @@ class _Minlp:
 
         if error := optimize(scip, tell, lengthy=not request.settled):
             return Reply(None, np.inf, warm_start, f"SCIP failed ({error})")
-        status, dual, nodes = scip.getStatus(), scip.getDualbound(), scip.getNTotalNodes()
-        bound = -np.inf if status == "infeasible" else dual * money if abs(dual) < 1e19 else np.inf
-        stopped = "" if status in _FINISHED else _STOPPED.get(status, f"SCIP stopped ({status})")
+        reply = stopped_reply(scip, money, warm_start)
         if not scip.getNSols():
-            return Reply(None, bound, warm_start, stopped, nodes)
+            return reply
         best: Any = scip.getBestSol()
         u = branch_flow(problem.feeder).at.u
         powers = np.array([best[each] for each in self.z[u]]) * self.size[u] * problem.feeder.network.base_mva
         tap = max(self.chosen, key=lambda tap: best[self.chosen[tap]])
-        return Reply(
-            np.r_[powers, tap, [steps.position(best) for steps in self.steps]],
-            bound,
-            warm_start,
-            stopped,
-            nodes,
-        )
+        return replace(reply, control=np.r_[powers, tap, [steps.position(best) for steps in self.steps]])
 
     def _offer(self, request: Request) -> str:
         """Give SCIP a complete start; it would drop a faulty one without a word."""
@@ -204,13 +188,9 @@ def _add_branch_flow(scip: Model, problem: Problem, box: Interval, z: list[Any],
     at, ratings, lines = model.at, model.ratings, model.lines
 
     def linear(matrix: Matrix, per: Floats | float = 1.0) -> list[Any]:
-        """Each row of ``matrix @ x / per``."""
-        divisors = np.repeat(np.broadcast_to(per, matrix.shape[0]), np.diff(matrix.indptr))
-        weights = (matrix.data * size[matrix.indices] / divisors).tolist()
-        entries = list(zip([terms[i] for i in matrix.indices.tolist()], weights, strict=True))
-        return [Expr(dict(entries[first:end])) for first, end in pairwise(matrix.indptr.tolist())]
+        return linear_rows(matrix, terms, size, per)
 
-    largest = _largest(model.equations, size)
+    largest = row_sizes(model.equations, size)
     sides = (right_side(model, problem) / largest).tolist()
     for left, side in zip(linear(model.equations, largest), sides, strict=True):
         scip.addCons(ExprCons(left, side, side))
@@ -226,32 +206,14 @@ def _add_branch_flow(scip: Model, problem: Problem, box: Interval, z: list[Any],
     for rated in can_bind.tolist():
         p, q = all_p[rated], all_q[rated]
         scip.addCons(p * p + q * q <= (all_v[rated] if ratings.current[rated] else 1))
-    for excess in linear(model.power_factors, _largest(model.power_factors, size)):
+    for excess in linear(model.power_factors, row_sizes(model.power_factors, size)):
         scip.addCons(excess <= 0)
-
-
-def _largest(matrix: Matrix, size: Floats) -> Floats:
-    """Each row's largest coefficient, in the scaled variables."""
-    largest = np.full(matrix.shape[0], 1e-300)
-    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    np.maximum.at(largest, rows, np.abs(matrix.data) * size[matrix.indices])
-    return largest
 
 
 def _new_model(request: Request) -> Model:
     # SCIP's own points gain from its tolerance, so it aims lower unless it starts from a true one.
-    scip, gap = Model(), request.gap * (0.5 if request.start is None else 0.9)
-    scip.hideOutput()
-    scip.setParams(
-        {
-            "limits/totalnodes": request.nodes,
-            "limits/gap": gap,
-            "limits/absgap": gap,  # the objective is in units of the gap's floor
-            "numerics/feastol": request.tolerance,
-            "propagating/obbt/freq": -1,  # two LPs a variable cost more than their bounds save
-            "lp/checkprimfeas": False,  # its retries ask more than the LP solver can give
-        }
-    )
+    scip = scip_model(request.gap * (0.5 if request.start is None else 0.9), request.tolerance)
+    scip.setParam("limits/totalnodes", request.nodes)
     if request.memory_mb:
         scip.setParam("limits/memory", request.memory_mb)
     if request.start is not None:

@@ -67,7 +67,7 @@ def relax(scope: Scope, region: Region, cutoff: float, deadline: Deadline = NEVE
                 best = Relaxed(best.usable, best.free, bound, Vector(_small(region), dual), point)
             # It closes the region, or it is nearly as close to that as the solver's own value.
             if best.bound <= cutoff or best.bound - value <= 0.02 * min(
-                value - cutoff, problem.gap_scale(np.array(value))
+                value - cutoff, float(problem.gap_scale(np.array(value)))
             ):
                 return best
     return best

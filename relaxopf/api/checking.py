@@ -18,5 +18,6 @@ def verify(
     """Check a folder's claims without a solver; with ``study``, also that they are about that study."""
     from relaxopf.validation.checker import kinds as checker
 
-    problem = None if study is None else load_study(study, caps=any_rows(caps)).problem
-    return checker.verify(folder, problem=problem, progress=progress, caps=caps)
+    loaded = None if study is None else load_study(study, caps=any_rows(caps))
+    problem, switching = (loaded.problem, loaded.switching) if loaded else (None, None)
+    return checker.verify(folder, problem=problem, switching=switching, progress=progress, caps=caps)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from relaxopf.api.inputs import checked_settings
 from relaxopf.api.loading import CAPS, PathName, StudySource, any_rows, load_study, log_notes
+from relaxopf.api.reconfiguring import require_switches
 from relaxopf.api.results import TableResult, table_result
 from relaxopf.findings.judge import judge_findings
 from relaxopf.model.caps import Caps
@@ -67,11 +68,22 @@ def judge(
     study = load_study(study, caps=any_rows(caps))
     file = str(controls) if isinstance(controls, str | PathLike) else None
     source = controls.rows if isinstance(controls, TableResult) else controls
+    switches = study.switching is not None
     if file and is_large(file):
         with previewing():
-            part = read_controls(file, study.problem.feeder, study.forecast.mean_mw, caps, preview=True)
+            part = read_controls(
+                file, study.problem.feeder, study.forecast.mean_mw, caps, preview=True, switches=switches
+            )
             check_count(caps, "rows", len(distinct_winds(study.problem.feeder, part.numbers)), file)
-    given = read_controls(source, study.problem.feeder, study.forecast.mean_mw, caps)
+    given = read_controls(source, study.problem.feeder, study.forecast.mean_mw, caps, switches=switches)
+    if given.open is not None:
+        require_switches(study, settings)
+        if scheduler is not None:
+            raise InputError(
+                "configurations are not judged on a cluster", place="scheduler", mend="Leave it out"
+            )
+    elif switches:
+        log_notes(["the controls have no column open, so they are judged in the study's own configuration"])
     if not (count := len(distinct_winds(study.problem.feeder, given.numbers))):
         mend = "Give each station's wind in MW, from zero to its rating"
         raise InputError("no line has a wind that the study allows", file or "controls", mend=mend)

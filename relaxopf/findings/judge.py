@@ -12,7 +12,7 @@ from relaxopf.findings.comparison import broken_limit
 from relaxopf.findings.table import status_finding
 from relaxopf.findings.words import Finding, Tone, counted, listed, rounded_up
 from relaxopf.model.arrays import Floats, Ints
-from relaxopf.model.limits import NO_FLOW
+from relaxopf.model.limits import NO_FLOW, NOT_RADIAL
 from relaxopf.results.status import ControlVerdict, Proof, Status
 from relaxopf.results.table import Table
 
@@ -143,7 +143,7 @@ def worst_of_each_kind(lines: Judged, among: Any) -> dict[str, tuple[int, int]]:
 
 def broken_in_words(lines: Judged, line: int) -> str:
     miss = broken_limit(lines, line)
-    if miss.kind not in ("", NO_FLOW) and not np.isfinite(miss.excess):
+    if miss.kind not in ("", NO_FLOW, NOT_RADIAL) and not np.isfinite(miss.excess):
         return "the position is not a tap, or not that of the voltage" if miss.kind == "tap" else miss.kind
     return miss.kind and str(miss)
 

@@ -13,6 +13,7 @@ from relaxopf.model.problem import Feeder
 TOLERANCE_PU = 1e-7
 """A limit counts as held if it is exceeded by no more than this."""
 
+NOT_RADIAL = "not_radial"  # of a user's configuration
 NO_FLOW = "no_power_flow"
 """Stands in for a limit's kind where the power flow has no solution."""
 
@@ -70,6 +71,8 @@ class Violation:
     unit: str
 
     def __str__(self) -> str:
+        if self.kind == NOT_RADIAL:
+            return f"it is not radial: {self.place}"
         if self.kind == NO_FLOW:
             return "the power flow has no solution"
         return f"{self.kind} at {self.place} is missed by {self.excess:.4g} {self.unit}"

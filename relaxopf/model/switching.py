@@ -1,6 +1,7 @@
-"""The problem of reconfiguration: a feeder with every switch closed, and its switches (docs/reconfiguration.md).
+"""Reconfiguration's problem: a feeder with every switch closed, and its switches (docs/reconfiguration.md).
 
-A *configuration* says of each switch whether it is open. It is *radial* if one path joins each bus to the slack.
+A *configuration* says of each switch whether it is open. It is *radial* if one path joins each bus to the
+slack.
 """
 
 from __future__ import annotations
@@ -10,8 +11,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 
 from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, Texts, take
+from relaxopf.model.devices import whole_number
 from relaxopf.model.errors import InputError
 from relaxopf.model.lines import in_parallel, parallel_groups
 from relaxopf.model.network import fold_open_ends, islands
@@ -125,6 +128,15 @@ class Switching:
         closed_edges = len(self.arcs.z) // 2 - np.count_nonzero(is_open)
         return closed_edges == self.feeder.network.size - 1 and not len(self.unsupplied(is_open))
 
+    def require_radial(self, file: str | None = None) -> None:
+        """Refuse switches that leave a loop whichever are open."""
+        arcs, names = self.arcs, self.feeder.network.branches.name
+        joined = DisjointSet(range(self.feeder.network.size))
+        for edge in np.flatnonzero(arcs.fixed[: len(arcs.z) // 2]):
+            if not joined.merge(arcs.tail[edge], arcs.head[edge]):
+                cause = f"{names[arcs.of_branch == edge][0]} closes a loop that has no switch"
+                raise InputError(cause, file, "switches", "Add a branch of that loop to them")
+
     def configured(self, is_open: Bools) -> Problem:
         """The problem of one configuration, which must supply every bus."""
         feeder, network, opened = self.feeder, self.feeder.network, self.branch[is_open]
@@ -154,6 +166,10 @@ def switching_from_json(document: dict[str, Any], feeder: Feeder) -> Switching:
         raise InputError("is about another feeder than feeder.json")
     switches = []
     for line in document["switches"]:
-        (start, end), is_open = map(str, line["ends"]), bool(line["is_open"])
-        switches.append(Switch(int(line["branch"]), (start, end), is_open, int(line["live_end"])))
+        (start, end), is_open = map(str, line["ends"]), line["is_open"]
+        if not isinstance(is_open, bool):
+            raise ValueError("a switch's is_open must be true or false")
+        switches.append(
+            Switch(whole_number(line["branch"]), (start, end), is_open, whole_number(line["live_end"]))
+        )
     return Switching(problem_from_json(document, feeder), tuple(switches))

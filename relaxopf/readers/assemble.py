@@ -142,8 +142,9 @@ def assemble(draft: Draft, fused_into: Ints | None = None) -> Network:
 
 def _network(draft: Draft) -> Network:
     parts = draft.buses, draft.branches, draft.generators, draft.slacks
-    equipment = draft.units, draft.tap_changers, draft.shunts, draft.open_branches, draft.charged_from
-    return Network(draft.name, draft.base_mva, *parts, draft.aliases, draft.notes, *equipment)
+    equipment = draft.units, draft.tap_changers, draft.shunts
+    network = Network(draft.name, draft.base_mva, *parts, draft.aliases, draft.notes, *equipment)
+    return replace(network, open_branches=draft.open_branches, charged_from=draft.charged_from)
 
 
 def _check(draft: Draft) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from relaxopf.model.problem import Feeder
 from relaxopf.readers.cells.numbers import decimal_mark, read_numbers
 from relaxopf.readers.cells.split import find_header, split_table
 from relaxopf.readers.cells.table import HeaderError
+from relaxopf.readers.configurations import OPEN
 from relaxopf.readers.size import check_count, count_file_rows, ends, is_large
 from relaxopf.readers.text import read_text
 from relaxopf.readers.workbook import is_workbook, only_sheet_with, sheet_text
@@ -39,6 +41,7 @@ class Given:
     numbers: dict[str, Floats]  # by the names of ``control_columns``; NaN for an empty cell
     others: list[tuple[str, Any]]  # the heading and the values of each other column
     notes: list[str]
+    open: list[str] | None = None  # for a study with switches: each line's open ones, as they were given
 
 
 def control_columns(feeder: Feeder) -> list[str]:
@@ -55,14 +58,26 @@ def _device_columns(device: Capacitor | Regulator) -> tuple[str, ...]:
 
 
 def read_controls(
-    source: Any, feeder: Feeder, forecast_mw: Floats, caps: Caps, *, preview: bool = False
+    source: Any,
+    feeder: Feeder,
+    forecast_mw: Floats,
+    caps: Caps,
+    *,
+    preview: bool = False,
+    switches: bool = False,
 ) -> Given:
     """A firm unit without a column for its upper limit gets one, of its ``forecast_mw``.
 
     A ``preview`` of a large file has a few more lines than a table may have rows.
     """
     is_file = isinstance(source, str | PathLike)
-    given = _from_file(str(source), feeder, caps, preview) if is_file else _from_frame(source, feeder)
+    given = (
+        _from_file(str(source), feeder, caps, preview, switches)
+        if is_file
+        else _from_frame(source, feeder, switches)
+    )
+    if given.open is not None and not given.numbers:
+        given.numbers[VOLTAGE] = np.full(len(given.open), feeder.taps_pu[0])
     count = len(next(iter(given.numbers.values())))
     if not count:
         cause, mend = "it has no line of values", "Give a line for each wind and its control"
@@ -72,11 +87,11 @@ def read_controls(
         name = WIND.format(feeder.station_names[station])
         given.numbers.setdefault(name, np.full(count, float(forecast_mw[station])))
     ordered = {name: given.numbers[name] for name in control_columns(feeder) if name in given.numbers}
-    return Given(ordered, given.others, [*given.notes, *_doubts(given, feeder)])
+    return Given(ordered, given.others, [*given.notes, *_doubts(given, feeder)], given.open)
 
 
-def _from_file(source: str, feeder: Feeder, caps: Caps, preview: bool) -> Given:
-    known, notes = set(map(_heading_key, control_columns(feeder))), list[str]()
+def _from_file(source: str, feeder: Feeder, caps: Caps, preview: bool, switches: bool) -> Given:
+    known, notes = set(map(_heading_key, control_columns(feeder) + [OPEN] * switches)), list[str]()
 
     def is_heading(cell: str) -> bool:
         return _heading_key(cell) in known or bool(_LIKE_A_CONTROL.fullmatch(_heading_key(cell)))
@@ -100,15 +115,18 @@ def _from_file(source: str, feeder: Feeder, caps: Caps, preview: bool) -> Given:
         text = read_text(path, notes=notes, raw=part)
 
     table = split_table(text, source, wanted, is_header)
-    at = _places(table.header, feeder, source, f"line {table.header_line}")
-    decimal = decimal_mark(table, list(at.values()))
-    numbers = read_numbers(table, list(at.values()), decimal=decimal)
+    at = _places(table.header, feeder, source, f"line {table.header_line}", switches)
+    taken, opened = set(at.values()), at.pop(OPEN, None)
+    decimal = decimal_mark(table, list(at.values())) if at else "."
+    numbers = read_numbers(table, list(at.values()), decimal=decimal).T if at else np.zeros((0, 0))
     others = [
         (heading, _as_values(table.column(column), decimal))
         for column, heading in enumerate(table.header)
-        if column not in at.values() and (heading or any(table.column(column)))
+        if column not in taken and (heading or any(table.column(column)))
     ]
-    return Given(dict(zip(at, numbers.T, strict=True)), others, notes)
+    return Given(
+        dict(zip(at, numbers, strict=True)), others, notes, None if opened is None else table.column(opened)
+    )
 
 
 def _as_values(cells: list[str], decimal: str) -> list[Any]:
@@ -119,7 +137,7 @@ def _as_values(cells: list[str], decimal: str) -> list[Any]:
     return [int(cell) if cell.lstrip("-").isdigit() else float(cell or "nan") for cell in dotted]
 
 
-def _from_frame(source: Any, feeder: Feeder) -> Given:
+def _from_frame(source: Any, feeder: Feeder, switches: bool) -> Given:
     import pandas as pd
 
     try:
@@ -131,7 +149,8 @@ def _from_frame(source: Any, feeder: Feeder) -> Given:
     if any(name is not None and name not in frame for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     headings = [str(heading) for heading in frame.columns]
-    at, numbers = _places(headings, feeder, "controls", ""), {}
+    at, numbers = _places(headings, feeder, "controls", "", switches), {}
+    taken, opened = set(at.values()), at.pop(OPEN, None)
     for name, column in at.items():
         cells = frame.iloc[:, column].astype(object)
         values = pd.to_numeric(cells.astype(str), errors="coerce")
@@ -142,9 +161,15 @@ def _from_frame(source: Any, feeder: Feeder) -> Given:
     others = [
         (heading, frame.iloc[:, column].to_numpy(object, na_value=None).tolist())
         for column, heading in enumerate(headings)
-        if column not in at.values()
+        if column not in taken
     ]
-    return Given(numbers, others, [])
+    lists = None if opened is None else frame.iloc[:, opened].to_numpy(object, na_value="").tolist()
+    return Given(numbers, others, [], None if lists is None else [_as_text(each) for each in lists])
+
+
+def _as_text(cell: Any) -> str:
+    is_list = isinstance(cell, list | tuple | np.ndarray)
+    return json.dumps(cell, default=lambda each: each.tolist()) if is_list else str(cell)
 
 
 def _heading_key(heading: str) -> str:
@@ -152,9 +177,9 @@ def _heading_key(heading: str) -> str:
     return re.sub(r"[\W_]+", "_", heading.casefold()).strip("_")
 
 
-def _places(headings: list[str], feeder: Feeder, file: str, line: str) -> dict[str, int]:
+def _places(headings: list[str], feeder: Feeder, file: str, line: str, switches: bool) -> dict[str, int]:
     """The position of each column that is read. A heading's case and punctuation count only in a tie."""
-    names, at = control_columns(feeder), dict[str, int]()
+    names, at = control_columns(feeder) + [OPEN] * switches, dict[str, int]()
     alike: dict[str, list[str]] = {}
     for name in names:
         alike.setdefault(_heading_key(name), []).append(name)
@@ -164,7 +189,7 @@ def _places(headings: list[str], feeder: Feeder, file: str, line: str) -> dict[s
             raise InputError(f"{heading!r} could be {' or '.join(meant)}", file, line, "Spell it as one")
         if meant and at.setdefault(meant[0], column) != column:
             raise InputError(f"two columns are called {meant[0]}", file, line, "Rename or remove one")
-    for choices in _needed(feeder):
+    for choices in _needed(feeder) or [tuple(names)]:
         if not at.keys() & set(choices):
             spare = [heading for column, heading in enumerate(headings) if column not in at.values()]
             near = difflib.get_close_matches(choices[0], spare, 1, 0.7)
@@ -182,7 +207,7 @@ def _needed(feeder: Feeder) -> list[tuple[str, ...]]:
     if len(feeder.taps_pu) > 1:
         needed.append((VOLTAGE, POSITION) if feeder.tap_positions else (VOLTAGE,))
     needed += [_device_columns(device) for device in controls.devices if len(device.settings) > 1]
-    return needed or [tuple(control_columns(feeder))]
+    return needed
 
 
 def _doubts(given: Given, feeder: Feeder) -> list[str]:

@@ -46,6 +46,14 @@ class Profile:
     colour: str
     marker: str = "o"
     dashes: str = "-"
+    feeder: Feeder | None = None  # with the same buses and other branches
+
+
+@dataclass(frozen=True, eq=False)
+class Switches:
+    ends: Ints  # switches x 2
+    absent: Bools  # from the feeder that is drawn
+    is_open: Bools
 
 
 def voltage_limits(feeder: Feeder) -> tuple[Floats, Floats]:
@@ -54,7 +62,10 @@ def voltage_limits(feeder: Feeder) -> tuple[Floats, Floats]:
     return np.where(limited, buses.v_min_pu, np.nan), np.where(limited, buses.v_max_pu, np.nan)
 
 
-def feeder_figure(feeder: Feeder, voltage_pu: Floats) -> Figure:
+def feeder_figure(
+    feeder: Feeder, voltage_pu: Floats, switches: Switches | None = None, range_pu: Floats | None = None
+) -> Figure:
+    """The colours span ``range_pu``, by default the voltages."""
     layout, (low, high) = lay_out(feeder), voltage_limits(feeder)
     x, y = layout.column, layout.lane
     columns, lanes = x.max() + 2, y.max() + 2
@@ -73,9 +84,10 @@ def feeder_figure(feeder: Feeder, voltage_pu: Floats) -> Figure:
     axes.plot(
         _path(x[parent], x[parent], x[child]), _path(y[parent], y[child], y[child]), c=GREY, lw=size / 8
     )
-    entries = _draw_loops(axes, layout)
+    entries = _draw_bows(axes, layout, layout.loops, "closes a loop", color=GREY, lw=0.7, ls="--")
+    entries |= _draw_switches(axes, layout, switches) if switches else {}
     shades = colormaps["viridis"].with_extremes(bad=PALE)
-    least, most = span(voltage_pu, 0.01)
+    least, most = span(voltage_pu if range_pu is None else range_pu, 0.01)
     dots = axes.scatter(
         x, y, size**2, voltage_pu, cmap=shades, vmin=least, vmax=most, zorder=3, plotnonfinite=True, lw=0
     )
@@ -126,25 +138,27 @@ def profile_figure(
     """Each branch is a line between its ends' voltages. ``extremes_pu`` is drawn behind, as a bar a bus."""
     layout, figure = lay_out(feeder), new_figure(3.3)
     axes, x = figure.subplots(), layout.distance_pu
-    child = np.flatnonzero(layout.parent >= 0)
-    start, end = np.r_[layout.parent[child], layout.loops[:, 0]], np.r_[child, layout.loops[:, 1]]
     size = float(np.clip(22 / np.sqrt(len(x)), 1, 3.5))
     entries = {}
     for profile in profiles:
-        voltage = profile.voltage_pu
+        voltage, own = profile.voltage_pu, layout if profile.feeder is None else lay_out(profile.feeder)
+        child, along = np.flatnonzero(own.parent >= 0), own.distance_pu
+        start, end = np.r_[own.parent[child], own.loops[:, 0]], np.r_[child, own.loops[:, 1]]
         if np.isfinite(voltage).any():
             fill = profile.colour if profile.dashes == "-" else "white"
             line: dict[str, Any] = {"color": profile.colour, "linestyle": profile.dashes}
             dots: dict[str, Any] = {"marker": profile.marker, "mfc": fill, "mec": profile.colour, "mew": 0.7}
-            axes.plot(_path(x[start], x[end]), _path(voltage[start], voltage[end]), lw=size / 3, **line)
-            axes.plot(x, voltage, ls="none", ms=size, **dots)
+            axes.plot(
+                _path(along[start], along[end]), _path(voltage[start], voltage[end]), lw=size / 3, **line
+            )
+            axes.plot(along, voltage, ls="none", ms=size, **dots)
             entries[profile.label] = key(**line, **dots)
     if extremes_pu is not None:
         axes.plot(_path(x, x), _path(*extremes_pu), color=PALE, lw=size, zorder=1, solid_capstyle="butt")
         entries["range over all rows"] = key(color=PALE, lw=4)
     entries |= _draw_limits(axes, x, *voltage_limits(feeder))
 
-    top = np.fmax.reduce([profile.voltage_pu for profile in profiles])
+    top = np.fmax.reduce([profile.voltage_pu for profile in profiles if profile.feeder is None])
     for bus, label in _stations_by_bus(feeder).items():
         if np.isfinite(top[bus]):
             side = "right" if x[bus] > 0.2 * x.max() else "left"
@@ -193,14 +207,29 @@ def _draw_limits(axes: Axes, x: Floats, low: Floats, high: Floats) -> dict[str, 
     return {"each bus's limit": dashes[0]}
 
 
-def _draw_loops(axes: Axes, layout: Layout) -> dict[str, Any]:
+def _draw_switches(axes: Axes, layout: Layout, switches: Switches) -> dict[str, Any]:
+    """A switch that the drawn feeder lacks is a bow, and one of its own that is open has a cross."""
+    ends, absent, is_open = switches.ends, switches.absent, switches.is_open
+    entries = _draw_bows(axes, layout, ends[absent & is_open], "open", color=RED, lw=0.6, ls=":")
+    entries |= _draw_bows(axes, layout, ends[absent & ~is_open], "newly closed", color=BLUE, lw=1.0)
+    if len(cut := ends[is_open & ~absent]):
+        upper, lower = np.where((layout.parent[cut[:, 0]] == cut[:, 1])[:, None], cut[:, ::-1], cut).T
+        x, y, in_tree = layout.column, layout.lane, layout.parent[lower] == upper
+        middle = np.where(x[upper] == x[lower], y[lower] - 0.5, y[lower])
+        middle = np.where(in_tree, middle, (y[upper] + y[lower]) / 2 - 0.5)
+        look: dict[str, Any] = {"marker": "x", "color": RED, "ls": "none", "ms": 5, "mew": 1.3}
+        entries["newly open"] = axes.plot((x[upper] + x[lower]) / 2, middle, zorder=4, **look)[0]
+    return entries
+
+
+def _draw_bows(axes: Axes, layout: Layout, ends: Ints, label: str, **look: Any) -> dict[str, Any]:
     """Bowed, so that one between two buses of a lane does not hide behind it."""
-    if not len(layout.loops):
+    if not len(ends):
         return {}
-    x, y, along = layout.column[layout.loops].T, layout.lane[layout.loops].T, np.linspace(0, 1, 17)
+    x, y, along = layout.column[ends].T, layout.lane[ends].T, np.linspace(0, 1, 17)
     xs = [x[0] + t * (x[1] - x[0]) + 1.6 * t * (1 - t) * (x[0] == x[1]) for t in along]
     ys = [y[0] + t * (y[1] - y[0]) - 2.0 * t * (1 - t) for t in along]
-    return {"closes a loop": axes.plot(_path(*xs), _path(*ys), color=GREY, lw=0.7, ls="--")[0]}
+    return {label: axes.plot(_path(*xs), _path(*ys), **look)[0]}
 
 
 def _path(*corners: Any) -> Floats:

@@ -25,6 +25,7 @@ from relaxopf.report.table_report import row_listings
 from relaxopf.results.status import ControlVerdict
 from relaxopf.results.store import read_table
 from relaxopf.results.table import Table
+from relaxopf.validation.judge.configurations import WINDS, read_best_table
 from relaxopf.validation.judge.stored import read_judged
 from relaxopf.validation.judge.verdicts import JUDGED
 
@@ -40,7 +41,8 @@ _VECTOR_POINTS = 400
 
 
 def describe(folder: Path, manifest: dict[str, Any]) -> Report:
-    best, lines = read_table(folder), read_judged(folder)
+    winds, lines = manifest["extra"].get(WINDS), read_judged(folder)
+    best = read_best_table(folder, winds) if isinstance(winds, int) and winds > 0 else read_table(folder)
     row = lines["best_row"]
     if (
         not (len(row) and set(lines["verdict"]) <= set(VERDICTS))
@@ -65,7 +67,10 @@ def describe(folder: Path, manifest: dict[str, Any]) -> Report:
         blocks.append(Listing("worst", "The worst lines.", _columns(lines, wind_mw, worst), JUDGED))
     every = _columns(lines, wind_mw, np.arange(len(row)))
     blocks.append(Listing("judged", "Every line.", every, JUDGED, folded=len(row) > 12))
-    sections = [Section("The controls", blocks), Section("The optimum of each wind", row_listings(best))]
+    sections = [
+        Section("The controls", blocks),
+        Section("The optimum of each wind", row_listings(best, "" if winds else "table.csv")),
+    ]
     return Report("Controls judged", list(judge_findings(lines, best)), sections)
 
 

@@ -40,6 +40,7 @@ _MODULES = {
     "judge": "judge_report",
     "levels": "levels_report",
     "opf": "opf_report",
+    "reconfigure": "reconfigure_report",
     "reproduce": "paper_report",
     "schedule": "schedule_report",
 }

@@ -258,7 +258,7 @@ def device_listing(feeder: Feeder, settings: Floats, group: str = "") -> list[Co
     ]
 
 
-def row_listings(table: Table) -> list[Block]:
+def row_listings(table: Table, source: str = "table.csv") -> list[Block]:
     rows = table.rows
     columns = [
         *wind_columns(table),
@@ -278,7 +278,7 @@ def row_listings(table: Table) -> list[Block]:
             Column("Nodes", rows.scip_nodes, ".0f"),
         ]
     caption = f"The table: {counted(len(rows.status), 'row')}."
-    listings: list[Block] = [Listing("rows", caption, columns, "table.csv", folded=len(rows.status) > 64)]
+    listings: list[Block] = [Listing("rows", caption, columns, source, folded=len(rows.status) > 64)]
     if len(noted := np.flatnonzero(rows.note != "")):
         labels = [_STATUSES[key].label for key in _status_keys(rows)[noted]]
         columns = [*wind_columns(table, noted), Column("Status", labels)]

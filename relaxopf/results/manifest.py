@@ -20,6 +20,7 @@ from relaxopf.results.folder import JOURNAL, PAGE, not_ours, remove_drafts, requ
 FORMAT_VERSION = 2
 TABLE_FILES = ("problem.json", "table.csv", "certificate.npz")
 SCHEDULE_FILES = ("periods.json", "schedule.csv", "result.json", "schedule.npz", "certificate.npz")
+RECONFIGURE_FILES = ("switching.json", "switches.csv", "controls.csv", "switching.npz", "study.toml")
 WITHIN_RATING = "forecast_within_rating"
 """In a day's ``extra``, where a reading is above the rating. Up to 0.2.0, ``forecast`` could exceed it."""
 
@@ -32,6 +33,7 @@ _NAMES = {
     "levels": ("levels.csv",),
     "day": ("summary.csv", "samples.csv", "violations.csv", "horizons.csv", "audit.csv"),
     "schedule": SCHEDULE_FILES[:-1],
+    "reconfigure": RECONFIGURE_FILES,
     "reproduce": tuple(f"table{number}.csv" for number in range(2, 7)),
 }
 RESULT_NAMES = frozenset(name for names in _NAMES.values() for name in names)

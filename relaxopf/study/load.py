@@ -74,6 +74,7 @@ class Study:
     folder: Path = Path()  # to which the study's paths are relative
     load_buses: tuple[tuple[int, ...], ...] = ()  # of each of ``spec.loads``, as positions in the feeder
     switching: Switching | None = None  # with switches; ``problem`` is that of the study's configuration
+    network: Any = None  # what ``read_network`` was given
 
     def __repr__(self) -> str:
         feeder = self.problem.feeder
@@ -148,7 +149,9 @@ def load_study(source: Any, *, network: Any = None, caps: Caps = _DEFAULT_CAPS) 
     timing = spec.day.horizon_s, spec.day.sample_s
     resolved = _resolved(spec, feeder)
     said, named = (*notes, *closed.notes, *feeder_notes), load_buses(spec, feeder.network, file)
-    return Study(name, problem, forecast, *timing, said, resolved, hashes, spec, folder, named, switching)
+    return Study(
+        name, problem, forecast, *timing, said, resolved, hashes, spec, folder, named, switching, network
+    )
 
 
 def check_rows(spec: StudyFile, caps: Caps, file: str) -> None:

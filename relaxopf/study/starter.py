@@ -95,7 +95,7 @@ def starter_study(source: str, folder: Path, caps: Caps, series_name: str = "") 
     text += "\n".join(["", *series.study_lines, ""]) if series else ""
     spec = validate_study(plain(tomllib.loads(text)), source)
     stores = any("energy_mwh" in keys for keys in stations)
-    return Starter(text, build_feeder(spec, whole, source)[1], series.text if series else None, stores)
+    return Starter(text, build_feeder(spec, whole, source)[2], series.text if series else None, stores)
 
 
 def _series(

@@ -1,4 +1,4 @@
-"""From a study's ``switches`` to the network with all of them closed, and to the problem of choosing among them."""
+"""From a study's ``switches`` to the network with all of them closed, and to the choice among them."""
 
 from __future__ import annotations
 
@@ -148,12 +148,12 @@ def _as_one_substation(spec: StudyFile, network: Network, switches: tuple[Switch
         slacks=replace(take(slacks, [0]), bus=position[[first]]),
         aliases=aliases | dict.fromkeys(ids[others], ids[first]),
     )
-    note = f"the sources at bus {listed(ids[slacks.bus])} count as one substation, with one voltage and one rating"
+    note = f"the sources at bus {listed(ids[slacks.bus])} count as one substation, with one tap and rating"
     return Closed(merged, switches, (note,))
 
 
 def switching_of(closed: Closed, island: Bools, problem: Problem, file: str) -> Switching | None:
-    """``problem`` is that of the closed network's ``island``. The study's own configuration must supply it."""
+    """``problem`` is that of the closed network's ``island``. The study's configuration must supply it."""
     if not closed.switches:
         return None
     inside = island[closed.network.branches.from_bus]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -93,13 +94,19 @@ def bus_value(bus_id: str) -> int | str:
     return int(bus_id) if bus_id.isascii() and bus_id.isdigit() and str(int(bus_id)) == bus_id else bus_id
 
 
-def toml_value(value: Any) -> str:
+def toml_value(value: Any, *, exact: bool = False) -> str:
+    """Unless ``exact``, a number is rounded to ten digits."""
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(toml_lines(value)) + " }"
+        return "{ " + ", ".join(toml_lines(value, exact=exact)) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(toml_value(each, exact=exact) for each in value) + "]"
     if isinstance(value, float):
-        return f"{value + 0.0:.10g}"
+        return repr(value) if exact else f"{value + 0.0:.10g}"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
-def toml_lines(keys: Mapping[str, Any]) -> list[str]:
-    return [f"{key} = {toml_value(value)}" for key, value in keys.items()]
+def toml_lines(keys: Mapping[str, Any], *, exact: bool = False) -> list[str]:
+    names = (key if re.fullmatch(r"[\w-]+", key, re.ASCII) else toml_value(key) for key in keys)
+    return [
+        f"{name} = {toml_value(value, exact=exact)}" for name, value in zip(names, keys.values(), strict=True)
+    ]

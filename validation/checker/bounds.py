@@ -32,13 +32,13 @@ def check_bounds(table: Table, certificate: Certificate) -> Faults:
     yield from ((row, "its proof does not cover all of its controls") for row in index[~covered])
 
     used, first, tree = np.unique(tree[index], return_index=True, return_inverse=True)
-    trees, claim, cutoff = take(trees, used), _claims(table.rows)[index], np.full(len(used), np.inf)
+    trees, claim, cutoff = take(trees, used), claimed_bounds(table.rows)[index], np.full(len(used), np.inf)
     np.fmin.at(cutoff, tree, claim)
     proved = proved_bounds(
         table.problem[index[first]], replace(certificate, trees=trees), cutoff, robust=table.settings.safe
     )[tree]
     for at in np.flatnonzero(~((proved <= claim) & (claim < np.inf))):
-        yield index[at], _shortfall(claim[at], proved[at])
+        yield index[at], shortfall(claim[at], proved[at])
 
 
 def proved_gaps(table: Table) -> Floats:
@@ -48,13 +48,13 @@ def proved_gaps(table: Table) -> Floats:
     return np.maximum(bound - rows.objective, 0) / table.problem.gap_scale(rows.objective)
 
 
-def _claims(rows: Rows) -> Floats:
+def claimed_bounds(rows: Rows) -> Floats:
     """The lowest bound that each row says its tree proves; ``-inf`` for infeasibility."""
     published = np.where(rows.status == Status.INFEASIBLE, -np.inf, rows.bound)
     return np.fmin(np.where(rows.proof == Proof.CHECKED, published, np.nan), rows.checked_bound)
 
 
-def _shortfall(claim: float, proved: float) -> str:
+def shortfall(claim: float, proved: float) -> str:
     if not claim < np.inf:
         return "it cites a proof but has no finite bound"
     if np.isnan(proved):

@@ -15,11 +15,13 @@ import numpy as np
 from relaxopf.model.caps import Caps
 from relaxopf.model.errors import InputError
 from relaxopf.model.problem import Problem
+from relaxopf.model.switching import Switching
 from relaxopf.validation.checker.comparison import check_comparison
 from relaxopf.validation.checker.day import check_day
 from relaxopf.validation.checker.judged import check_judgement
 from relaxopf.validation.checker.opf import check_opf
 from relaxopf.validation.checker.paper import check_reproduction
+from relaxopf.validation.checker.reconfiguration import check_reconfiguration
 from relaxopf.validation.checker.schedule import check_schedule
 from relaxopf.validation.checker.stored import stored_manifest
 from relaxopf.validation.checker.table import check_lone_table
@@ -32,6 +34,7 @@ KINDS: dict[str, Callable[[Request, Verification], object]] = {
     "compare": check_comparison,
     "day": check_day,
     "schedule": check_schedule,
+    "reconfigure": check_reconfiguration,
     "judge": check_judgement,
     "opf": check_opf,
     "reproduce": check_reproduction,
@@ -47,8 +50,9 @@ def verify(
     problem: Problem | None = None,
     progress: Progress = None,
     caps: Caps = _CAPS,
+    switching: Switching | None = None,
 ) -> Verification:
-    """Check every claim of a folder; with ``problem``, also that they are about it."""
+    """Check every claim of a folder; with ``problem`` and ``switching``, also that they are about them."""
     folder, path = Path(folder), Path(folder, "manifest.json")
     if os.path.exists(folder / "problem.json") and not os.path.lexists(path):
         manifest, kind = {}, "table"  # one of a day's or of a comparison's
@@ -62,7 +66,7 @@ def verify(
     result = Verification(kind=kind)
     try:
         with np.errstate(all="ignore"):  # stored numbers may overflow; NaN then fails every test
-            KINDS[kind](Request(folder, manifest, problem, progress, caps), result)
+            KINDS[kind](Request(folder, manifest, problem, progress, caps, switching=switching), result)
     except InputError as error:
         result.fail(str(error))
     except OSError as error:

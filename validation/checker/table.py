@@ -150,7 +150,7 @@ def _check_one(
         result.fail(reasons[row], place, int(row) + 1)
     count = len(table.rows.status)
     result.rows += count + sum(not 0 <= row < count for row in reasons)
-    _count(table, np.array([row not in reasons for row in range(count)], bool), result)
+    count_rows(table, np.array([row not in reasons for row in range(count)], bool), result)
     result.leave_some("table.csv", unknown_columns(sheet, known), UNKNOWN_COLUMN)
     _name_the_rest(table, sheet, _has_duals(folder, table), result)
     return table
@@ -214,7 +214,7 @@ def _cell_verdicts(table: Table) -> Texts:
     return np.array([table.safety.factor.verdict, table.safety.cap.verdict])
 
 
-def _count(table: Table, sound: Bools, result: Verification) -> None:
+def count_rows(table: Table, sound: Bools, result: Verification) -> None:
     rows, proved = table.rows, (table.rows.proof == Proof.CHECKED) & ~open_cells(table)
     result.checked += int((sound & proved).sum())
     result.unchecked += int((sound & ~proved).sum())
@@ -228,9 +228,13 @@ def _count(table: Table, sound: Bools, result: Verification) -> None:
     result.gap, result.safe = max(result.gap, table.settings.gap), result.safe or bool(table.settings.safe)
 
 
-def _name_the_rest(table: Table, sheet: Sheet, has_duals: bool, result: Verification) -> None:
+def name_unchecked_columns(file: str, sheet: Sheet, result: Verification) -> None:
     for reason, columns in groupby(filter(sheet.__contains__, _UNCHECKED), _UNCHECKED.__getitem__):
-        result.leave("table.csv", columns, reason)
+        result.leave(file, columns, reason)
+
+
+def _name_the_rest(table: Table, sheet: Sheet, has_duals: bool, result: Verification) -> None:
+    name_unchecked_columns("table.csv", sheet, result)
     if Status.RELAXED in table.rows.status.tolist():
         but = ", but for `bound` and `gap`" * has_duals
         result.leave("table.csv", (), f"in rows of the status `relaxed`: the relaxation's own numbers{but}")

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from relaxopf.model.arrays import Texts
 from relaxopf.model.caps import Caps
 from relaxopf.model.problem import Problem
+from relaxopf.model.switching import Switching
 from relaxopf.results.display import result_html
 from relaxopf.results.status import Status
 from relaxopf.validation.checker import words
@@ -105,6 +106,7 @@ class Request:
     progress: Progress = None
     caps: Caps = field(default_factory=Caps)
     place: str = "."  # of ``folder`` within the folder that the user named
+    switching: Switching | None = None  # of the study whose ``problem`` is expected
 
     def within(self, name: str) -> str:
         """The place of an inner folder, for a failure."""

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from relaxopf.model.arrays import Bools, Floats, Ints, Texts, join, take, texts
-from relaxopf.model.limits import NO_FLOW, TOLERANCE_PU, limits_of, order_of
+from relaxopf.model.limits import NO_FLOW, NOT_RADIAL, TOLERANCE_PU, limits_of, order_of
 from relaxopf.model.operation import operate
 from relaxopf.model.problem import Feeder, Problem
+from relaxopf.model.switching import Switching
 from relaxopf.proof.bounds import batches
+from relaxopf.readers.configurations import OPEN
 from relaxopf.results.status import ControlVerdict, Proof, Status
 from relaxopf.results.table import Table
 from relaxopf.validation.judge.lines import RANGES, Lines, lines_of, range_excess
@@ -40,6 +42,15 @@ class Outcome:
     unit: Texts
 
 
+@dataclass(frozen=True, eq=False)
+class Switched:
+    """Each line's configuration, as it was given and as it was read."""
+
+    switching: Switching
+    cells: list[str]
+    is_open: Bools
+
+
 def distinct_winds(feeder: Feeder, numbers: Mapping[str, Floats]) -> Floats:
     """The winds that can be judged, each once, in the order in which they come."""
     with np.errstate(all="ignore"):
@@ -48,14 +59,22 @@ def distinct_winds(feeder: Feeder, numbers: Mapping[str, Floats]) -> Floats:
     return np.array(list(winds), float).reshape(len(winds), len(feeder.rated_mw))
 
 
-def judged_columns(best: Table, numbers: Mapping[str, Floats]) -> dict[str, Any]:
+def judged_columns(
+    best: Table, numbers: Mapping[str, Floats], switched: Switched | None = None
+) -> dict[str, Any]:
     """All but the columns that are passed through. ``best`` has a row for each of ``distinct_winds``."""
     with np.errstate(all="ignore"):  # a user's numbers may overflow, and NaN passes no test
         lines = lines_of(best.problem.feeder, numbers)
-        return {"line": np.arange(1, len(lines.wind_mw) + 1), **numbers, **_results(best, lines)}
+        opened = {OPEN: texts(switched.cells)} if switched else {}
+        return {
+            "line": np.arange(1, len(lines.wind_mw) + 1),
+            **numbers,
+            **opened,
+            **_results(best, lines, switched),
+        }
 
 
-def _results(best: Table, lines: Lines) -> dict[str, Any]:
+def _results(best: Table, lines: Lines, switched: Switched | None) -> dict[str, Any]:
     problem, feeder, target = best.problem, best.problem.feeder, best.settings.gap
     row_of = {tuple(wind): row for row, wind in enumerate(best.rows.wind_mw.tolist())}
     row = np.array([row_of.get(tuple(wind), -1) for wind in lines.wind_mw.tolist()])
@@ -63,8 +82,8 @@ def _results(best: Table, lines: Lines) -> dict[str, Any]:
     has_tap = np.isfinite(lines.voltage_pu) | np.isnan(lines.tap_distance_pu)
     has_tap &= (np.isfinite(lines.device_settings) | np.isnan(lines.device_distance)).all(axis=1)
     complete = np.isfinite(lines.powers(feeder)).all(axis=1) & has_tap
-    parts = batches(feeder, np.arange(len(row)))
-    done = join([_outcome(problem, take(lines, part), (judged & complete)[part]) for part in parts])
+    tried = judged & complete
+    done = _in_configurations(switched, lines, tried) if switched else _outcomes(problem, lines, tried)
 
     feasible, scale = done.worst_pu <= TOLERANCE_PU, problem.gap_scale(done.objective)
     best_objective, bound = (np.where(judged, values, np.nan) for values in (rows.objective, rows.bound))
@@ -110,6 +129,31 @@ def _results(best: Table, lines: Lines) -> dict[str, Any]:
         "best_row": np.where(judged, (row + 1).astype(object), None),
         "best_status": np.where(judged, rows.status, ""),
     }
+
+
+def _outcomes(problem: Problem, lines: Lines, tried: Bools) -> Outcome:
+    parts = batches(problem.feeder, np.arange(len(tried)))
+    return join([_outcome(problem, take(lines, part), tried[part]) for part in parts])
+
+
+def _in_configurations(switched: Switched, lines: Lines, tried: Bools) -> Outcome:
+    """One that is not radial breaks a limit of its own, and gets no power flow."""
+    switching, parts = switched.switching, []
+    distinct, group = np.unique(switched.is_open, axis=0, return_inverse=True)
+    for number, is_open in enumerate(distinct):
+        own, asked = take(lines, group == number), tried[group == number]
+        if switching.is_radial(is_open):
+            parts.append(_outcomes(switching.configured(is_open), own, asked))
+            continue
+        part, cut_off = _outcomes(switching.problem, own, asked & False), switching.unsupplied(is_open)
+        place = (
+            f"bus {switching.feeder.network.buses.id[cut_off[0]]} is cut off"
+            if len(cut_off)
+            else "a loop is closed"
+        )
+        part.kind[asked], part.place[asked], part.broken[asked] = NOT_RADIAL, place, 1
+        parts.append(part)
+    return take(join(parts), np.argsort(np.argsort(group, kind="stable")))
 
 
 def _outcome(problem: Problem, lines: Lines, tried: Bools) -> Outcome:

@@ -1,4 +1,4 @@
-"""The bound on every radial configuration that a tree of arcs proves (docs/reconfiguration.md, "The tree")."""
+"""What a tree of arcs proves of every radial configuration (docs/reconfiguration.md, "The tree")."""
 
 from __future__ import annotations
 
@@ -79,7 +79,7 @@ def vector_bound(scope: Scope, vector: Vector) -> float:
 
 
 def settled_bound(problem: Problem, wind_mw: Floats, certificate: bytes, cutoff: float) -> float:
-    """What the certificate's first tree proves of this problem and wind, whatever it says that it is about."""
+    """What the certificate's first tree proves of this problem and wind, whatever it claims to be about."""
     stored = read_certificate(certificate, 1, problem.feeder)
     if not len(stored.trees.root):
         return np.inf

@@ -1,7 +1,7 @@
 """The cone program of a region of configurations (docs/reconfiguration.md, "The program").
 
-Each usable arc has ``used``, and its own ``p``, ``q``, ``ell`` and squared voltages ``tail_v`` and ``head_v``.
-They are those of the branch-flow model where it is used, and zero elsewhere: the perspective form.
+Each usable arc has ``used``, and its own ``p``, ``q``, ``ell`` and squared voltages ``tail_v`` and
+``head_v``. They are those of the branch-flow model where it is used, and zero elsewhere.
 """
 
 from __future__ import annotations
@@ -153,7 +153,7 @@ class _Model:
         at_slack = np.flatnonzero(self.tail == slack)
 
         def unused(end: Floats, sign: float) -> Rows:
-            """What an arc does not take of its tail's voltage, less ``end`` times the share that it leaves."""
+            """What an arc does not take of its tail's voltage, less ``end`` times the share it leaves."""
             rows = self.each(
                 (self.tail_v, -sign), (self.used, sign * end), constant=-sign * end * (self.tail == slack)
             )

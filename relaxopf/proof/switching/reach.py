@@ -1,4 +1,4 @@
-"""Bounds on the state of each usable arc, wherever it is used (docs/reconfiguration.md, "What an arc carries").
+"""Bounds on each usable arc, wherever it is used (docs/reconfiguration.md, "What an arc carries").
 
 Nothing is assumed of the data: a generator, a capacitor or a negative impedance only makes them weaker.
 """
@@ -18,7 +18,7 @@ from relaxopf.proof.switching.topology import Topology
 
 @dataclass(frozen=True, eq=False)
 class Shunts:
-    """Admittances to ground: each branch's two, and that which each charged switch leaves while it is open."""
+    """Admittances to ground: each branch's two, and what each charged switch leaves while it is open."""
 
     bus: Ints
     admittance: Complexes

@@ -1,4 +1,4 @@
-"""What a region of arcs implies for every radial configuration in it (docs/reconfiguration.md, "Usable arcs")."""
+"""What a region implies for each radial configuration in it (docs/reconfiguration.md, "Usable arcs")."""
 
 from __future__ import annotations
 
@@ -57,6 +57,15 @@ def topology_of(switching: Switching, region: Region) -> Topology | None:
             if (left == usable).all():
                 return Topology(usable, sure, *found)
         usable = left
+
+
+def topology_of_one(switching: Switching, is_open: Bools) -> Topology:
+    """Of a radial configuration."""
+    region, edge = all_arcs(switching), switching.edge[is_open]
+    region.hi[0, edge] = region.hi[0, switching.arcs.reverse[edge]] = 0
+    topology = topology_of(switching, region)
+    assert topology is not None and topology.settled
+    return topology
 
 
 def _dominators(arcs: Arcs, usable: Bools, buses: int, slack: int) -> tuple[Ints, Ints] | None:
