@@ -144,5 +144,21 @@ class Tuning:
     worth_workers_s: float = 3.0  # of proofs, which pay for starting processes
     schedule_nodes: int = 2_000
 
+    # Reconfiguration
+    switch_gap_share: float = 0.95  # that closes a region; the rest is room for another machine's rounding
+    switch_tree_share: float = 0.5  # of the time, under ``exact``
+    configuration_share: float = 0.25  # of the time that is left, for one configuration's own tree
+    afterwards_s: float = 2.0  # for a step that the answer needs even after the time limit
+    proof_bytes: float = 150e6  # below the cap on a file that ``verify`` reads
+    whole_arc: float = 1e-4  # an arc is used, or not, within this
+    first_trials: int = 3  # of arcs to split on, where none has a pseudo-cost yet
+    vector_loss: float = 0.02  # of its distance from the cutoff, that a bound may trail the solver's value
+    rounding_nodes: int = 4  # a spanning tree is tried at every so many
+    exchange_margin: float = 0.01  # the estimated losses that are worth a power flow, above the least
+    shake_nodes: int = 32  # the incumbent is shaken after so many nodes, and whenever they have doubled,
+    shakes_a_node: int = 8  # this often,
+    shake_moves: int = 4  # by so many random exchanges,
+    shaken_tried: int = 12  # and the best of the results get a power flow
+
 
 TUNING = Tuning()

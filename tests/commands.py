@@ -10,7 +10,18 @@ from pathlib import Path
 
 from relaxopf.cli import main
 
-_SOLVING = {"solve", "table", "compare", "judge", "day", "schedule", "levels", "reproduce", "run"}
+_SOLVING = {
+    "solve",
+    "table",
+    "compare",
+    "judge",
+    "day",
+    "schedule",
+    "reconfigure",
+    "levels",
+    "reproduce",
+    "run",
+}
 
 
 @dataclass(frozen=True)

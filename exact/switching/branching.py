@@ -7,10 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from relaxopf.exact.switching.regions import Relaxed
+from relaxopf.exact.tuning import TUNING
 from relaxopf.model.arrays import Floats
-
-_WHOLE = 1e-4  # an arc is used, or not, within this
-_TRIALS = 3  # at a node, of arcs that were never split on
 
 
 class PseudoCosts:
@@ -26,13 +24,13 @@ class PseudoCosts:
             self._count[arc] += 1
 
     def candidates(self, relaxed: Relaxed) -> Iterator[int]:
-        """The arcs to try, best first. It ends with the first that is known well enough."""
+        """The best by the pseudo-costs, then some that have none yet."""
         free, point = np.flatnonzero(relaxed.free), relaxed.point
         if point is None:
             yield int(free[0])
             return
         used = point.used[free]
-        if not len(split := free[(used > _WHOLE) & (used < 1 - _WHOLE)]):
+        if not len(split := free[np.minimum(used, 1 - used) > TUNING.whole_arc]):
             yield int(free[(used + point.power[free]).argmax()])
             return
         moves, known = np.array([point.used[split], 1 - point.used[split]]), self._count[split] > 0
@@ -41,7 +39,7 @@ class PseudoCosts:
             yield int(split[np.where(known, by_costs, -1).argmax()])
         guess = (point.power[split] * moves[1])[~known]
         yield from split[~known][
-            np.argsort(-guess, kind="stable")[: _TRIALS if not known.any() else 1]
+            np.argsort(-guess, kind="stable")[: TUNING.first_trials if not known.any() else 1]
         ].tolist()
 
 

@@ -10,6 +10,7 @@ from relaxopf.exact.local.points import Points
 from relaxopf.exact.publish import certified
 from relaxopf.exact.solution import pruned
 from relaxopf.exact.tree.search import first_controls, search
+from relaxopf.exact.tuning import TUNING
 from relaxopf.model.arrays import Bools, Floats
 from relaxopf.model.deadline import NEVER, Deadline
 from relaxopf.model.problem import Problem
@@ -17,6 +18,7 @@ from relaxopf.model.switching import Switching
 from relaxopf.proof.certificate import certificate_bytes
 from relaxopf.proof.switching.bound import Settled
 from relaxopf.results.table import Rows, Settings, blank_rows
+from relaxopf.workers.work import HERE
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +44,12 @@ class Configurations:
 
     @property
     def cutoff(self) -> float:
-        """The bound that closes a region. The rest of the gap is room for the checker's rounding."""
-        return float(self.switching.problem.cutoff(np.array(self.best.value), 0.95 * self.settings.gap))
+        """The bound that closes a region."""
+        return float(
+            self.switching.problem.cutoff(
+                np.array(self.best.value), TUNING.switch_gap_share * self.settings.gap
+            )
+        )
 
     def value(self, is_open: Bools, deadline: Deadline = NEVER) -> float:
         if (known := self.values.get(is_open.tobytes())) is not None:
@@ -66,8 +72,11 @@ class Configurations:
         tried, bound = self.best if is_best else self.keep(self.tried(is_open, problem, deadline)), np.inf
         kept = None
         while not bound <= self.cutoff and not deadline.passed:
-            room = (self.cutoff - tried.value) / problem.gap_scale(np.array(tried.value))
-            gap = float(np.clip(room, 1e-9, 1)) if np.isfinite(tried.value) else self.settings.gap
+            gap = self.settings.gap
+            if np.isfinite(tried.value):
+                gap = float(
+                    np.clip((self.cutoff - tried.value) / problem.gap_scale(np.array(tried.value)), 1e-9, 1)
+                )
             settings = Settings("auto", gap, max(deadline.seconds_left, 1e-3))
             found, before = search(problem, self.wind_mw[None], settings, tried.point), tried.value
             tried = self.keep(replace(tried, value=float(found.incumbent.value[0]), point=found.incumbent))
@@ -88,7 +97,6 @@ class RelaxedConfigurations(Configurations):
 
     def tried(self, is_open: Bools, problem: Problem, deadline: Deadline) -> Tried:
         from relaxopf.exact.relaxed import relaxed_answers  # only it waits for CVXPY
-        from relaxopf.workers.work import HERE
 
         settings = replace(self.settings, time_limit_s=float(np.clip(deadline.seconds_left, 1, 1e9)))
         row = relaxed_answers(problem, self.wind_mw[None], settings, HERE).rows

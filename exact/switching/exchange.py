@@ -5,12 +5,14 @@ Each is a mask of the closed edges. Nothing here is trusted: the power flow judg
 
 from __future__ import annotations
 
+from copy import copy
+
 import numpy as np
 from scipy import sparse
 from scipy.cluster.hierarchy import DisjointSet
 
 from relaxopf.exact.switching.regions import Point
-from relaxopf.model.arrays import Bools, Complexes, Floats
+from relaxopf.model.arrays import Bools, Complexes, Floats, Ints
 from relaxopf.model.switching import Switching
 
 
@@ -56,7 +58,7 @@ class Exchange:
     def loss(self) -> float:
         return float(self.resistance @ np.abs(self.current) ** 2)
 
-    def moves(self) -> tuple[Floats, Floats, Floats]:
+    def moves(self) -> tuple[Ints, Ints, Floats]:
         """Each exchange's loop, the switch that it opens, and its change of loss."""
         loop, edge = np.nonzero(self.loops)
         sign, r, count = self.loops[loop, edge], self.resistance[edge], len(self.open)
@@ -66,17 +68,30 @@ class Exchange:
         kept = self.switchable[edge] & (edge != self.open[loop])
         return loop[kept], edge[kept], change[kept]
 
-    def make(self, loop: int, edge: int) -> None:
-        own = self.loops[loop] * self.loops[loop, edge]
-        self.current = self.current - own * self.current[edge]
-        self.loops = self.loops - np.outer(self.loops[:, edge], own)
-        self.loops[loop], self.open = own, np.where(np.arange(len(self.open)) == loop, edge, self.open)
+    def after(self, loop: int, edge: int) -> Exchange:
+        """This exchange."""
+        other, own = copy(self), self.loops[loop] * self.loops[loop, edge]
+        other.current, other.open = self.current - own * self.current[edge], self.open.copy()
+        other.loops = self.loops - np.outer(self.loops[:, edge], own)
+        other.loops[loop], other.open[loop] = own, edge
+        return other
+
+    def shaken(self, rng: np.random.Generator, count: int) -> Exchange:
+        """After so many random exchanges, the cheap ones more often."""
+        other = self
+        for _ in range(count):
+            loop, edge, change = other.moves()
+            if len(change):
+                at = np.argsort(change)[int(len(change) * rng.random() ** 2)]
+                other = other.after(loop[at], edge[at])
+        return other
 
     def descend(self) -> Exchange:
-        """Make the best exchange until none lowers the loss."""
+        """After the best exchange, again and again, until none lowers the loss."""
+        other = self
         for _ in range(10 * len(self.current)):
-            loop, edge, change = self.moves()
-            if not len(change) or not change[best := change.argmin()] < -1e-9 * abs(self.loss):
+            loop, edge, change = other.moves()
+            if not len(change) or not change[best := change.argmin()] < -1e-9 * abs(other.loss):
                 break
-            self.make(loop[best], edge[best])
-        return self
+            other = other.after(loop[best], edge[best])
+        return other

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from relaxopf.exact.tuning import TUNING
 from relaxopf.model.arrays import Bools, Complexes, Floats
 from relaxopf.model.deadline import NEVER, Deadline
 from relaxopf.proof.cones import ConeProgram, lower_bound
@@ -66,7 +67,7 @@ def relax(scope: Scope, region: Region, cutoff: float, deadline: Deadline = NEVE
             if (bound := -lower_bound(program, dual.astype(float))) < best.bound:
                 best = Relaxed(best.usable, best.free, bound, Vector(_small(region), dual), point)
             # It closes the region, or it is nearly as close to that as the solver's own value.
-            if best.bound <= cutoff or best.bound - value <= 0.02 * min(
+            if best.bound <= cutoff or best.bound - value <= TUNING.vector_loss * min(
                 value - cutoff, float(problem.gap_scale(np.array(value)))
             ):
                 return best

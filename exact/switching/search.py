@@ -10,9 +10,10 @@ import numpy as np
 
 from relaxopf.exact.switching.branching import PseudoCosts, score
 from relaxopf.exact.switching.configurations import Configurations
-from relaxopf.exact.switching.exchange import Exchange, rounded, spanning_tree
-from relaxopf.exact.switching.regions import Point, Relaxed, relax
-from relaxopf.model.arrays import Bools, take
+from relaxopf.exact.switching.guesses import Guesses
+from relaxopf.exact.switching.regions import Relaxed, relax
+from relaxopf.exact.tuning import TUNING
+from relaxopf.model.arrays import take
 from relaxopf.model.deadline import Deadline
 from relaxopf.proof.switching.bound import SwitchingProof, Vector
 from relaxopf.proof.switching.file import MOST_ENTRIES
@@ -21,9 +22,6 @@ from relaxopf.proof.switching.topology import all_arcs
 from relaxopf.proof.trees import LEAF, Region, split
 from relaxopf.search.best_first import BestFirst, Leaf
 from relaxopf.search.log import PhaseLog
-
-_MOST_BYTES = 150e6  # of the proof
-_LEAF_SHARE = 0.25  # of the time that is left, for one configuration's own tree
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +38,13 @@ class Search:
         self.tree = BestFirst[_Leaf](np.ones(arcs, bool), lambda: known.cutoff)
         self.costs, self.log = PseudoCosts(arcs), PhaseLog("switches")
         self.cited: dict[int, Vector] = {}  # by each leaf
-        self.solves, self.too_large = 0, False
+        self.too_large = False
         self._map: Callable[..., Iterable[Relaxed | None]] = map
-        self._least_loss = np.inf
+        self._guesses = Guesses(known, deadline)
 
     def run(self, threads: int) -> None:
-        switching, region = self.switching, all_arcs(self.switching)
-        closed_before = ~np.isin(np.arange(len(switching.arcs.z) // 2), switching.edge[switching.before])
-        self._try(spanning_tree(switching, closed_before * 1.0))
+        region = all_arcs(self.switching)
+        self._guesses.first()
         root = self._child(_Leaf(region), relax(self.scope, region, self.known.cutoff))
         with ThreadPoolExecutor(threads) as pool:  # Clarabel lets go of Python's lock
             self._map = pool.map if threads > 1 else map
@@ -69,7 +66,7 @@ class Search:
             size = sum(vector.dual.nbytes for vector in self.cited.values())
             size += sum(len(each.certificate) for each in self.known.settled)
             entries = len(self.tree.forest.nodes.axis) * len(self.switching.arcs.z)
-            self.too_large = size > _MOST_BYTES or entries > MOST_ENTRIES
+            self.too_large = size > TUNING.proof_bytes or entries > MOST_ENTRIES
         return not (self.deadline.passed or self.too_large)
 
     def _tell(self) -> None:
@@ -86,11 +83,11 @@ class Search:
         assert relaxed is not None
         if not relaxed.free.any():
             bound = self.known.bound(
-                self.switching.configuration(relaxed.usable), self.deadline.share(_LEAF_SHARE)
+                self.switching.configuration(relaxed.usable), self.deadline.share(TUNING.configuration_share)
             )
             return [replace(leaf, bound=min(leaf.bound, bound), final=True)]
         if relaxed.point is not None:
-            self._round(relaxed.point)
+            self._guesses.at_node(relaxed.point, self.tree.processed)
         if leaf.bound <= self.known.cutoff:
             return [leaf]
         arc, parts = self._best_split(leaf, relaxed)
@@ -121,7 +118,6 @@ class Search:
             halves = split(leaf.region, np.array([arc]), np.zeros(1), integer=True)
             parts = list(self._map(solve, [take(halves, [side]) for side in (0, 1)]))
             bounds = np.array([-np.inf if part is None else min(part.bound, leaf.bound) for part in parts])
-            self.solves += 2
             with np.errstate(invalid="ignore"):
                 falls = np.nan_to_num(leaf.bound - np.maximum(bounds, cutoff), posinf=abs(leaf.bound) + 1)
             self.costs.learn(relaxed, arc, falls)
@@ -129,19 +125,3 @@ class Search:
             if bounds.min() <= cutoff or self.deadline.passed:
                 break
         return max(trials, key=lambda trial: trial[0])[1:]
-
-    def _round(self, point: Point) -> None:
-        """Try the point's spanning tree; and where losses cost, what branch exchange makes of it."""
-        problem, closed = self.switching.problem, rounded(self.switching, point)
-        whole = (np.minimum(point.used, 1 - point.used) < 1e-3).all()
-        if whole or self.tree.processed % 4 == 1:
-            self._try(closed)
-        weights = problem.feeder.weights
-        if problem.active_per_mwh * (weights.loss + weights.slack_p) > 0 and not closed.all():
-            exchange = Exchange(self.switching, closed, point.current).descend()
-            if exchange.loss < 1.01 * self._least_loss:
-                self._least_loss = min(self._least_loss, exchange.loss)
-                self._try(exchange.closed)
-
-    def _try(self, closed: Bools) -> None:
-        self.known.value(~closed[self.switching.edge], max(self.deadline, Deadline.after(1)))

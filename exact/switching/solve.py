@@ -13,6 +13,7 @@ from relaxopf.exact.solution import Bounds, unproved
 from relaxopf.exact.switching.configurations import Configurations, RelaxedConfigurations, Tried
 from relaxopf.exact.switching.search import Search
 from relaxopf.exact.tree.search import first_controls
+from relaxopf.exact.tuning import TUNING
 from relaxopf.model.arrays import Floats
 from relaxopf.model.deadline import TIME_LIMIT, Deadline
 from relaxopf.model.switching import Switching
@@ -23,8 +24,6 @@ from relaxopf.results.reconfiguration import Reconfiguration
 from relaxopf.results.status import Proof, Status
 from relaxopf.results.table import Rows, Settings, blank_rows
 
-_TREE_SHARE = 0.5  # of the time, under ``exact``
-_AFTERWARDS_S = 2.0  # for a step that the answer needs even after the time limit
 _TOO_LARGE = "the search ended because its proof would grow too large to store"
 _CLOSEST = "the limit is that of the configuration which came closest, among those tried"
 
@@ -59,7 +58,7 @@ def reconfigure(
 
 
 def _before(switching: Switching, wind_mw: Floats, settings: Settings) -> Rows:
-    problem, deadline = switching.configured(switching.before), Deadline.after(_AFTERWARDS_S)
+    problem, deadline = switching.configured(switching.before), Deadline.after(TUNING.afterwards_s)
     solution = unproved(problem, wind_mw[None], first_controls(problem, wind_mw[None], deadline))
     return published_rows(problem, Settings("cold", settings.gap), solution, deadline, None)[0]
 
@@ -68,7 +67,9 @@ def _exact(
     switching: Switching, wind_mw: Floats, settings: Settings, threads: int, deadline: Deadline, before: Rows
 ) -> Reconfiguration:
     scope, known = scope_of(switching, wind_mw), Configurations(switching, wind_mw, settings)
-    search = Search(scope, known, deadline.share(_TREE_SHARE) if settings.method == "exact" else deadline)
+    search = Search(
+        scope, known, deadline.share(TUNING.switch_tree_share) if settings.method == "exact" else deadline
+    )
     search.run(threads)
     assert known.best.point is not None
     bounds = unproved(switching.problem, wind_mw[None], known.best.point).bounds
@@ -77,7 +78,9 @@ def _exact(
         _ask_scip(scope, known, bounds, deadline)
     problem = switching.configured(known.best.is_open)
     solution = replace(unproved(problem, wind_mw[None], known.best.point), bounds=bounds)
-    row = published_rows(problem, settings, solution, max(deadline, Deadline.after(_AFTERWARDS_S)), None)[0]
+    row = published_rows(
+        problem, settings, solution, max(deadline, Deadline.after(TUNING.afterwards_s)), None
+    )[0]
     if row.limit[0]:
         row.add_note(0, _CLOSEST)
     elif row.status[0] in (Status.FEASIBLE, Status.UNKNOWN) and not row.note[0]:

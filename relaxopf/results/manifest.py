@@ -86,7 +86,9 @@ def open_output(
         elif resume and "earlier_versions" in old:
             manifest["earlier_versions"] = old["earlier_versions"]
     require_free(folder, [*_RESERVED, *_NAMES.get(kind, ()), *writes, *_held_files(feeder)])
-    _require_inner_folders(folder, kind, feeder, started=old is not None)
+    _require_inner_folders(
+        folder, kind, feeder, started=old is not None, holds=bool(manifest["extra"].get("hold_devices"))
+    )
     files = {"manifest.json": json_text(manifest)}
     if feeder is not None:
         files["feeder.json"] = json_text(feeder_to_json(feeder), indent=None)
@@ -104,9 +106,14 @@ def _held_files(feeder: Feeder | None) -> list[str]:
     return [f"{held_name(tap)}/{name}" for tap in taps for name in TABLE_FILES]
 
 
-def _require_inner_folders(folder: Path, kind: str, feeder: Feeder | None, started: bool) -> None:
+def _require_inner_folders(
+    folder: Path, kind: str, feeder: Feeder | None, started: bool, holds: bool
+) -> None:
     """One that is there before the manifest is the user's. Readers take any ``horizons`` for a day's."""
-    inner = (*_INNER.get(kind, ()), *["schedule"] * bool(kind == "day" and feeder and feeder.stores))
+    inner = (
+        *_INNER.get(kind, ()),
+        *["schedule"] * bool(kind == "day" and feeder and (feeder.stores or holds)),
+    )
     for name in {*inner, "horizons"}:
         if os.path.lexists(folder / name) and not (started and name in inner and (folder / name).is_dir()):
             raise not_ours(folder, name)

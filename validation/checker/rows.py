@@ -39,7 +39,11 @@ def check_words(table: Table) -> Faults:
     devices = table.control[:, table.problem.feeder.controls.device_axes]
     stray = np.isnan(devices) & (claims[:, None] | ~np.isnan(rows.device_settings))
     yield from each(np.any(stray, axis=1), "a device's setting is none of its own")
-    yield from each(claims & ~well_formed(table), "its factors are not in [0, 1] or its voltage is not a tap")
+    yield from each(
+        claims & ~well_formed(table),
+        "its factors are not in [0, 1] or its voltage is not a tap"
+        + ", or a position is not the one that is held" * (table.problem.fixed_devices is not None),
+    )
     off_tap = ~np.isnan(rows.slack_voltage_pu) & ~np.isin(rows.slack_voltage_pu, table.problem.feeder.taps_pu)
     yield from each(off_tap & ~claims, "its voltage is not a tap")
     yield from each(claims & ~_factors_fit(table), "its factors are not the shares that it injects")

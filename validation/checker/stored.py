@@ -38,7 +38,11 @@ def within_size(path: Path, caps: Caps, most_bytes: float = float("inf")) -> Pat
 
 def read_sheet(path: Path, caps: Caps, lines: int, feeder: Feeder) -> Sheet:
     """A CSV file that should have at most so many lines."""
-    line_bytes = 2000 + 300 * len(feeder.rated_mw) + 8 * feeder.network.size * bool(feeder.demand_error)
+    line_bytes = (
+        2000
+        + 300 * (len(feeder.rated_mw) + len(feeder.controls.devices))
+        + 8 * feeder.network.size * bool(feeder.demand_error)
+    )
     return Sheet(read_csv_columns(within_size(path, caps, lines * line_bytes)))
 
 
