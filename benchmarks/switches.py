@@ -11,6 +11,7 @@ import re
 import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 from pyscipopt import Model, quicksum
@@ -33,7 +34,7 @@ def big_m(switching: Switching, limit_s: float) -> tuple[float, float, float]:
     low, high = buses.v_min_pu**2, buses.v_max_pu**2
     low[feeder.slack] = high[feeder.slack] = feeder.taps_pu[0] ** 2
     v, spread = [scip.addVar(lb=lo, ub=hi) for lo, hi in zip(low, high, strict=True)], high.max() - low.min()
-    active, reactive, parents = ([[] for _ in v] for _ in range(3))
+    active, reactive, parents = ([list[Any]() for _ in v] for _ in range(3))
     losses = []
     for edge in range(len(arcs.z) // 2):
         start, end, r, x = arcs.tail[edge], arcs.head[edge], arcs.z[edge].real, arcs.z[edge].imag

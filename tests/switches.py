@@ -12,7 +12,7 @@ from relaxopf.model.network import Generators
 from relaxopf.model.switching import Switch, Switching
 
 
-def random_switching(seed):
+def random_switching(seed, stations=True):
     """Generators, shunts, ratings, ratios, negative impedances and prices; some have devices, or switches
     that stay charged, and some branches are no switches."""
     rng, loops = np.random.default_rng([seed, 28]), 1 + seed % 2
@@ -33,6 +33,13 @@ def random_switching(seed):
     generators = Generators(texts(["unit"]), rng.integers(1, size, 1), *given, np.full(1, np.inf))
     network = replace(network, buses=buses, branches=replace(br, ratio=ratio), generators=generators)
     problem = replace(problem, feeder=replace(problem.feeder, network=network), fixed_tap=None)
+    if not stations:  # they inject all they have
+        buses, made = np.array(problem.feeder.station_buses), problem.feeder.rated_mw / 2
+        fixed = Generators(texts(range(len(made))), buses, made, 0 * made, np.full(len(made), np.inf))
+        none = {"station_names": (), "station_buses": (), "rated_mw": np.zeros(0), "terms": ()}
+        problem = replace(
+            problem, feeder=replace(problem.feeder, network=replace(network, generators=fixed), **none)
+        )
     if seed % 5 == 4:
         bank = {"name": "c", "bus": int(rng.integers(size)), "step_mvar": 0.05 * base, "steps": 2}
         ends = [int(br.from_bus[1]), int(br.to_bus[1])][:: rng.choice([1, -1])]

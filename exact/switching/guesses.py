@@ -42,7 +42,8 @@ class Guesses:
 
     def _at_incumbent(self) -> Exchange:
         """With the currents of its power flow."""
-        assert (best := self.known.best).point is not None
+        best = self.known.best
+        assert best.point is not None
         state = operate(self.switching.configured(best.is_open), best.point.control)
         drawn = -(state.injection_pu[0] / state.voltage_pu[0]).conj()
         return Exchange(self.switching, self._closed(best.is_open), drawn)

@@ -54,7 +54,7 @@ def power_split(feeder: Feeder, region: Region, curvature: Floats | None = None)
     """
     width = (region.hi - region.lo)[:, : feeder.controls.powers if curvature is None else curvature.shape[1]]
     cost = width * (_influence(feeder) if curvature is None else np.einsum("nij,nj->ni", curvature, width))
-    axis = cost.argmax(axis=1)
+    axis = cost.argmax(axis=1) if cost.size else np.zeros(len(cost), int)  # a study may have no power
     return axis, ((region.lo + region.hi) / 2)[np.arange(len(axis)), axis]
 
 
@@ -70,9 +70,9 @@ def secant_curvature(problem: Problem, duals: Floats) -> Floats:
     by_ell, paths = _paths(feeder)
     earned = np.atleast_2d(objective(model, problem)).T[model.at.ell]
     pay = np.maximum(duals[0] * earned - by_ell @ duals[dual_layout(model).y], 0)
-    curvature = (pay.T @ paths).reshape(-1, feeder.controls.powers, feeder.controls.powers)
+    curvature = (pay.T @ paths).reshape(pay.shape[1], feeder.controls.powers, feeder.controls.powers)
     usual = np.diag(_influence(feeder) ** 2)
-    size = np.trace(curvature, axis1=1, axis2=2) / np.trace(usual)
+    size = np.trace(curvature, axis1=1, axis2=2) / (np.trace(usual) or 1.0)
     return curvature + np.where(size > 0, TUNING.blind_share * size, 1)[:, None, None] * usual
 
 

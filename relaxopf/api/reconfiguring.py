@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from relaxopf.api.inputs import checked_settings
 from relaxopf.api.loading import CAPS, PathName, StudySource, any_rows, load_study, log_notes
+from relaxopf.api.tables import note_one_horizon
 from relaxopf.api.winds import scenario_winds
 from relaxopf.findings.reconfiguration import reconfiguration_findings, reconfiguration_problems
 from relaxopf.model.caps import Caps
@@ -36,6 +37,15 @@ class ReconfigurationResult:
     switches: pd.DataFrame = field(repr=False)  # switches.csv
     folder: Path | None = field(repr=False)
     _found: Reconfiguration = field(repr=False)
+
+    @property
+    def open_branches(self) -> list[Any] | None:
+        """``open`` as a study's key, with a label for a switch that is parallel to another."""
+        from relaxopf.study.rewrite import open_branches
+
+        return (
+            None if self._found.is_open is None else open_branches(self._found.switching, self._found.is_open)
+        )
 
     @property
     def problems(self) -> tuple[str, ...]:
@@ -76,14 +86,18 @@ def reconfigure(
     wind, *others = scenario_winds(wind_mw, study)
     if others:
         raise InputError("a reconfiguration is for one wind", place="wind", mend="Call it once for each")
+    note_one_horizon(study)
     folder = None if out is None else Path(out)
     found = run_reconfiguration(study, wind, settings, workers, folder)
     if folder is not None and found.is_open is not None and not (folder / STUDY).exists():
-        log_notes([f"the network has no file, so there is no {STUDY}; give `open` as your open_branches"])
+        log_notes([f"the network has no file, so there is no {STUDY}; use the result's open_branches"])
     row = as_frame(found.chosen.columns()).to_dict("records")[0] | found.real
     pairs = None if found.is_open is None else open_pairs(found.switching, found.is_open)
-    headline = (row[key] for key in ("status", "proof", "objective", "bound", "gap"))
-    return ReconfigurationResult(*headline, pairs, row, as_frame(found.switch_columns()), folder, found)  # type: ignore[call-arg]
+    headline = {key: row[key] for key in ("status", "proof", "objective", "bound", "gap")}
+    switches = as_frame(found.switch_columns())
+    return ReconfigurationResult(
+        **headline, open=pairs, row=row, switches=switches, folder=folder, _found=found
+    )
 
 
 def require_switches(study: Study, settings: Settings) -> None:

@@ -125,6 +125,10 @@ def level_study(
 
 def _claim(out: PathName | None, kind: str, study: Study, settings: Settings) -> Path | None:
     require_model(settings, study.problem.feeder)
+    note_one_horizon(study)
+    return claim_folder(out, kind, study, writes=[DUALS] if settings.model else [])
+
+
+def note_one_horizon(study: Study) -> None:
     if study.problem.feeder.stores:
         log_notes([_ONE_HORIZON.format(study.horizon_s)])
-    return claim_folder(out, kind, study, writes=[DUALS] if settings.model else [])

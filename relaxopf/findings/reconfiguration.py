@@ -8,7 +8,6 @@ import numpy as np
 
 from relaxopf.findings.words import BACKING, Finding, Tone, counted, listed, percent, rounded_up
 from relaxopf.model.arrays import Bools
-from relaxopf.model.limits import Violation
 from relaxopf.model.switching import Switching
 from relaxopf.results.reconfiguration import Reconfiguration
 from relaxopf.results.status import Status
@@ -37,12 +36,16 @@ def reconfiguration_findings(found: Reconfiguration) -> Iterator[Finding]:
     yield Finding(
         tone, text.format(gap=found.settings.gap) + f" {claim} is backed {backing}." * bool(backing)
     )
-    if row.limit[0]:
-        miss = Violation(row.limit[0], row.limit_place[0], row.limit_excess[0], row.limit_unit[0])
-        yield Finding("note", f"At the closest control found, {miss}.")
+    if couplers := switching.couplers:
+        count = counted(len(couplers), "bus-bus switch", "bus-bus switches")
+        text = f"That is with {count} kept closed, first {couplers[0]}."
+        yield Finding("warn", f"{text} One that has a z_ohm, however small, may be opened.")
+    if switching.parallel.any():
+        yield Finding("note", "Parallel switches make a loop, so no configuration closes two of them.")
     if note := row.note[0]:
         yield Finding("warn", f"{note[0].upper()}{note[1:]}.")
     if found.is_open is None:
+        yield _before(found)
         return
     moved = counted(int((found.is_open != switching.before).sum()), "switch changes", "switches change")
     yield Finding("note", f"Open: {_named(switching, found.is_open)}. Against the study's own, {moved}.")
@@ -72,5 +75,7 @@ def _before(found: Reconfiguration) -> Finding:
 
 
 def _named(switching: Switching, is_open: Bools) -> str:
-    pairs = zip(switching.switches, is_open, strict=True)
-    return listed(["-".join(switch.ends) for switch, opened in pairs if opened]) or "none"
+    names = np.where(
+        switching.parallel, switching.names, ["-".join(switch.ends) for switch in switching.switches]
+    )
+    return listed(names[is_open].tolist()) or "none"

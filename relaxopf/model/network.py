@@ -106,6 +106,10 @@ class Network:
     open_branches: Branches | None = None  # for a study's switches; their data are not checked
     # By name, the branches that stay charged while they are open: whether that is from their from bus.
     charged_from: dict[str, bool] = field(default_factory=dict)
+    couplers: tuple[str, ...] = ()  # closed switches whose buses were fused
+    lost_paths: tuple[
+        str, ...
+    ] = ()  # branches that were left out, though another configuration could use them
 
     def __post_init__(self) -> None:
         if not 0 < self.base_mva < np.inf:

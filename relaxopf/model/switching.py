@@ -6,6 +6,7 @@ slack.
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -51,6 +52,7 @@ class Arcs:
 class Switching:
     problem: Problem
     switches: tuple[Switch, ...]
+    couplers: tuple[str, ...] = ()  # of the file, which stay closed though the study asked for all switches
 
     def __post_init__(self) -> None:
         feeder, branches = self.feeder, [switch.branch for switch in self.switches]
@@ -79,6 +81,14 @@ class Switching:
     def before(self) -> Bools:
         """The study's own configuration."""
         return np.array([switch.is_open for switch in self.switches])
+
+    @cached_property
+    def parallel(self) -> Bools:
+        """The switches that their buses do not name, since another joins the same."""
+        br = self.feeder.network.branches
+        joins = [frozenset((br.from_bus[branch], br.to_bus[branch])) for branch in self.branch]
+        count = Counter(joins)
+        return np.array([count[each] > 1 for each in joins])
 
     @cached_property
     def live_end(self) -> Ints:
@@ -158,7 +168,11 @@ class Switching:
 
 def switching_to_json(switching: Switching) -> dict[str, Any]:
     lines = [vars(switch) | {"ends": list(switch.ends)} for switch in switching.switches]
-    return problem_to_json(switching.problem) | {"switches": lines}
+    return (
+        problem_to_json(switching.problem)
+        | {"switches": lines}
+        | ({"couplers": list(switching.couplers)} if switching.couplers else {})
+    )
 
 
 def switching_from_json(document: dict[str, Any], feeder: Feeder) -> Switching:
@@ -172,4 +186,6 @@ def switching_from_json(document: dict[str, Any], feeder: Feeder) -> Switching:
         switches.append(
             Switch(whole_number(line["branch"]), (start, end), is_open, whole_number(line["live_end"]))
         )
-    return Switching(problem_from_json(document, feeder), tuple(switches))
+    return Switching(
+        problem_from_json(document, feeder), tuple(switches), tuple(map(str, document.get("couplers", ())))
+    )

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, take, texts
+from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, join, take, texts
 from relaxopf.model.equipment import Shunt, TapChanger, Unit
 from relaxopf.model.errors import InputError
 from relaxopf.model.network import (
@@ -44,6 +44,8 @@ class Draft:
     shunts: tuple[Shunt, ...] = ()
     open_branches: Branches | None = None
     charged_from: dict[str, bool] = field(default_factory=dict)
+    couplers: tuple[str, ...] = ()
+    lost_paths: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -144,7 +146,13 @@ def _network(draft: Draft) -> Network:
     parts = draft.buses, draft.branches, draft.generators, draft.slacks
     equipment = draft.units, draft.tap_changers, draft.shunts
     network = Network(draft.name, draft.base_mva, *parts, draft.aliases, draft.notes, *equipment)
-    return replace(network, open_branches=draft.open_branches, charged_from=draft.charged_from)
+    return replace(
+        network,
+        open_branches=draft.open_branches,
+        charged_from=draft.charged_from,
+        couplers=draft.couplers,
+        lost_paths=draft.lost_paths,
+    )
 
 
 def _check(draft: Draft) -> None:
@@ -205,7 +213,16 @@ def _without_unsupplied(draft: Draft) -> Draft:
             cause, draft.name, f"bus {some(stranded)}", "Connect it, or take the bus out of service"
         )
     note = f"left out, with no supply and no load: bus {some(draft.buses.id[~supplied])}"
-    return _keep_buses(_noted(draft, note), supplied)
+    return _keep_buses(replace(_noted(draft, note), lost_paths=_ties_through(draft, ~supplied)), supplied)
+
+
+def _ties_through(draft: Draft, dead: Bools) -> tuple[str, ...]:
+    """The open branches that could carry power through these buses, from one live bus to another."""
+    every = join([draft.branches, *filter(None, [draft.open_branches])])
+    start, end = every.from_bus, every.to_bus
+    within, ties = dead[start] & dead[end], np.flatnonzero(dead[start] != dead[end])
+    group = islands(len(dead), start[within], end[within])[np.where(dead[start], start, end)[ties]]
+    return tuple(every.name[ties[np.bincount(group)[group] > 1]])
 
 
 def _with_voltage_limits(draft: Draft) -> Draft:
@@ -269,4 +286,5 @@ def _without_joint_loops(draft: Draft) -> Draft:
     buses = with_shunts(draft.buses, branches.from_bus[spare], (at_from / branches.ratio**2)[spare])
     buses = with_shunts(buses, branches.to_bus[spare], at_to[spare])
     draft = _noted(draft, f"left out for closing a loop without impedance: {some(branches.name[spare])}")
-    return replace(draft, buses=buses, branches=take(branches, ~spare))
+    lost = (*draft.lost_paths, *branches.name[spare])
+    return replace(draft, buses=buses, branches=take(branches, ~spare), lost_paths=lost)

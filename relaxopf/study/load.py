@@ -139,7 +139,7 @@ def load_study(source: Any, *, network: Any = None, caps: Caps = _DEFAULT_CAPS) 
     loads = spec.load_scale * buses.load_p_mw, spec.load_scale * buses.load_q_mvar
     problem = Problem(feeder, *loads, prices.active_per_mwh, prices.reactive_per_mvarh)
     problem = within_initial_energy(problem, spec.day.horizon_s)
-    if switching := switching_of(closed, island, problem, file):
+    if switching := switching_of(spec, closed, island, problem, file):
         problem = switching.configured(switching.before)
     forecast = Forecast(
         np.array([station.forecast_mw for station in spec.stations]),

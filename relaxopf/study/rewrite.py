@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -50,21 +49,16 @@ def reconfigured_study(study: Study, is_open: Bools, folder: Path) -> dict[str, 
         if isinstance(layout, dict) and "file" in layout:  # a series may be large, and stays where it is
             path = os.path.realpath(study.folder / os.path.expanduser(layout["file"]))
             layout["file"] = Path(os.path.relpath(path, os.path.realpath(folder))).as_posix()
-    keys["open_branches"] = _open_branches(study.switching, is_open)
+    keys["open_branches"] = open_branches(study.switching, is_open)
     return files | {STUDY: _toml(keys)}
 
 
-def _open_branches(switching: Switching, is_open: Bools) -> list[Any]:
-    """A switch is named by its label where another joins the same buses."""
-    br = switching.feeder.network.branches
-    joins = [frozenset((br.from_bus[branch], br.to_bus[branch])) for branch in switching.branch]
-    count, pairs = Counter(joins), iter(open_pairs(switching, is_open))
-    opened = (
-        (next(pairs), name, join)
-        for name, join, each in zip(switching.names, joins, is_open, strict=True)
-        if each
+def open_branches(switching: Switching, is_open: Bools) -> list[Any]:
+    """As a study's key. A switch is named by its label where another joins the same buses."""
+    each = zip(
+        open_pairs(switching, is_open), switching.names[is_open], switching.parallel[is_open], strict=True
     )
-    return [pair if count[join] == 1 else name for pair, name, join in opened]
+    return [name if parallel else pair for pair, name, parallel in each]
 
 
 def _copied(source: str, into: str, files: dict[str, bytes | str]) -> str:

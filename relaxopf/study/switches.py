@@ -33,6 +33,10 @@ def with_switches_closed(spec: StudyFile, network: Network, file: str) -> Closed
     chosen = np.ones(len(was_open), bool)
     if not isinstance(spec.switches, str):
         chosen = named_branches(network, every, spec.switches, file, "switches")
+    elif network.lost_paths:
+        cause = f'"all" cannot take in {listed(network.lost_paths)}, which the network leaves out'
+        mend = "List the others; or in the file, supply each bus and give each loop an impedance"
+        raise InputError(cause, file, "switches", mend)
     for name in every.name[chosen & ~_has_data(every)][:1]:
         raise InputError(
             f"{name} is open and lacks usable data", file, "switches", "Correct it, or list the others"
@@ -152,7 +156,9 @@ def _as_one_substation(spec: StudyFile, network: Network, switches: tuple[Switch
     return Closed(merged, switches, (note,))
 
 
-def switching_of(closed: Closed, island: Bools, problem: Problem, file: str) -> Switching | None:
+def switching_of(
+    spec: StudyFile, closed: Closed, island: Bools, problem: Problem, file: str
+) -> Switching | None:
     """``problem`` is that of the closed network's ``island``. The study's configuration must supply it."""
     if not closed.switches:
         return None
@@ -165,7 +171,7 @@ def switching_of(closed: Closed, island: Bools, problem: Problem, file: str) -> 
         raise InputError(
             "none is in the substation's island", file, "switches", "Name others, or change substation.bus"
         )
-    switching = Switching(problem, switches)
+    switching = Switching(problem, switches, closed.network.couplers if spec.switches == "all" else ())
     if len(cut_off := switching.unsupplied(switching.before)):
         cause = f"with these open, nothing supplies bus {listed(problem.feeder.network.buses.id[cut_off])}"
         raise InputError(cause, file, "open_branches", "Leave one of them closed")

@@ -1,20 +1,27 @@
 """The bound on all radial configurations, against planted power flows and against trying each of them."""
 
+import tomllib
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from switches import radial_configurations, random_switching
 
+import relaxopf
 from relaxopf.exact.switching.solve import reconfigure
 from relaxopf.exact.switching.start import lifted
 from relaxopf.exact.table import solve_rows
+from relaxopf.model.arrays import texts
+from relaxopf.model.network import Generators
 from relaxopf.model.operation import operate
 from relaxopf.proof.switching.bound import switching_bound
 from relaxopf.proof.switching.program import switching_program
 from relaxopf.proof.switching.reach import reach_of, scope_of
 from relaxopf.proof.switching.topology import all_arcs, topology_of, topology_of_one
 from relaxopf.results.table import Settings
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def worst_rows(program, x):
@@ -62,8 +69,8 @@ def test_no_row_cuts_off_a_feasible_power_flow():
     assert sum(map(planted, range(30))) > 40
 
 
-def against_every_configuration(seed, method="auto"):
-    switching = random_switching(seed)
+def against_every_configuration(seed, method="auto", stations=True):
+    switching = random_switching(seed, stations)
     wind_mw, problem = switching.feeder.rated_mw, switching.problem
     rows = [
         solve_rows(switching.configured(each), wind_mw[None], Settings("auto")).rows
@@ -85,6 +92,15 @@ def against_every_configuration(seed, method="auto"):
 @pytest.mark.parametrize("seed", [0, 1, 2, 4, 5, 7, 8, 11, 12])
 def test_the_optimum_is_that_of_trying_every_radial_configuration(seed):
     against_every_configuration(seed)
+
+
+def test_a_study_without_a_station_closes_where_the_cone_is_loose():
+    study = tomllib.loads((EXAMPLES / "switches.toml").read_text())
+    network = relaxopf.read_network(EXAMPLES / "two_feeders.m")
+    unit = Generators(texts(["solar"]), np.array([6]), np.array([5.0]), np.zeros(1), np.array([np.inf]))
+    study |= {"network": replace(network, generators=unit), "stations": []}
+    found = relaxopf.reconfigure(study)
+    assert (found.status, found.proof) == ("optimal", "checked") and found._found.proof.settled
 
 
 def test_a_proof_bounds_nothing_outside_the_regions_of_its_parts():

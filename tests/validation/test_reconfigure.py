@@ -172,3 +172,30 @@ def test_a_loop_without_a_switch_is_refused():
     net.line.loc[35, "in_service"] = True
     with pytest.raises(relaxopf.InputError, match="closes a loop that has no switch"):
         relaxopf.reconfigure(LEAST_LOSS | {"network": net, "switches": [[20, 7]]})
+
+
+def triangle():
+    """A load at bus 1, and buses 2 and 3 for another path to it."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 4, 20)
+    pp.create_ext_grid(net, 0)
+    pp.create_load(net, 1, 1.0)
+    return net, lambda a, b, km=1, **keys: pp.create_line(net, a, b, km, "149-AL1/24-ST1A 20.0", **keys)
+
+
+def test_all_switches_names_what_the_reader_has_fused_or_left_out():
+    net, line = triangle()
+    line(0, 1), line(0, 2), line(2, 3, in_service=False), line(3, 1, in_service=False)
+    with pytest.raises(relaxopf.InputError, match='"all" cannot take in line 2'):
+        relaxopf.load_study(LEAST_LOSS | {"network": net})
+    pp.create_switch(net, 2, 3, "b")
+    assert "1 bus-bus switch kept closed" in relaxopf.reconfigure(LEAST_LOSS | {"network": net})._repr_html_()
+
+
+def test_one_of_two_parallel_switches_is_named_by_its_label():
+    net, line = triangle()
+    line(0, 1, 5), line(0, 1, 1), line(0, 2), line(0, 3)
+    found = relaxopf.reconfigure(study := LEAST_LOSS | {"network": net})
+    assert (found.open, found.open_branches) == ([[0, 1]], ["line 0"])
+    again = relaxopf.solve(study | {"open_branches": found.open_branches}, method="auto")
+    assert again.rows.objective[0] == pytest.approx(found.objective)

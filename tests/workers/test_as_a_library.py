@@ -21,7 +21,6 @@ from reports import study
 
 import relaxopf
 from relaxopf.dispatch import local
-from relaxopf.exact.scip import minlp
 from relaxopf.exact.table import solve_rows
 from relaxopf.relaxations import conic
 from relaxopf.relaxations.solver import unless_panic
@@ -93,7 +92,7 @@ def test_what_the_callers_handler_raises_stops_scip(monkeypatch):
         def interruptSolve(self):
             stopped.set()
 
-    monkeypatch.setattr(minlp, "Model", Endless)
+    monkeypatch.setattr("relaxopf.exact.scip.building.Model", Endless)
     with callers_exception():
         solve("cold")
     assert stopped.is_set()

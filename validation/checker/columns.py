@@ -78,7 +78,8 @@ def agree(published: Floats, true: Floats) -> Bools:
 def same_cell(cell: str, true: Any) -> bool:
     """Equal as text, or as the numbers that a spreadsheet may have written another way."""
     text = "" if true is None or true != true else str(true)
-    return cell == text or (bool(text) and bool(agree(_numbers([cell]), _numbers([text], np.inf))[0]))
+    number = _numbers([text], np.nan)
+    return cell == text or bool(~np.isnan(number[0]) and agree(_numbers([cell]), number)[0])
 
 
 def _numbers(cells: list[str], otherwise: float = -1e300) -> Floats:

@@ -66,6 +66,7 @@ def check_reconfiguration(request: Request, result: Verification) -> Reconfigura
         result.leave(CONTROLS, () if found.real else ("status", "proof", "bound", "gap"), own)
     result.leave(QUESTION, ("settings.method", "settings.time_limit_s"), "how the answer was found")
     result.leave(SWITCHES, ("from_bus", "to_bus"), "what the network's file calls each switch's buses")
+    result.leave_some(QUESTION, ["couplers"] * bool(found.switching.couplers), "the bound keeps them closed")
     for name in (STUDY, NETWORK):
         if os.path.lexists(folder / name):
             result.leave(name, (), "an input for other commands")

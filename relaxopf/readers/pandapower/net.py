@@ -46,7 +46,8 @@ def read_net(net: Tables, caps: Caps) -> Network:
         if switch.text("et") == "b" and switch.flag("closed", True)
         if in_service[sites.find(switch, "bus")] and in_service[sites.find(switch, "element")]
     ]
-    kept = _fuse(sites, [switch for switch in couplers if switch.number("z_ohm", 0.0) <= 0])
+    fused = [switch for switch in couplers if switch.number("z_ohm", 0.0) <= 0]
+    kept = _fuse(sites, fused)
     buses = _buses(net, sites, kept)
     resistive = [switch for switch in couplers if switch.number("z_ohm", 0.0) > 0]
     buses, branches, opened, charged = _branches(net, sites, buses, kept, in_service, resistive, notes)
@@ -57,7 +58,9 @@ def read_net(net: Tables, caps: Caps) -> Network:
     base_mva = net.settings.positive("sn_mva")
     notes += unused_limits(net)
     draft = Draft(net.name, base_mva, buses, branches, generators, slacks, in_service, tuple(notes))
-    draft = replace(draft, open_branches=opened, charged_from=charged)
+    draft = replace(
+        draft, open_branches=opened, charged_from=charged, couplers=tuple(each.label for each in fused)
+    )
     return assemble(
         replace(draft, units=units(net), tap_changers=tap_changers(net, sites), shunts=shunts(net, sites)),
         kept,
