@@ -90,7 +90,9 @@ def _line(path: Path, reference: str, limit_s: float, scip_limit_s: float) -> di
     }
     if path.stem.endswith("_loss") and study.switching and scip_limit_s:
         loss, bound, scip_s = big_m(study.switching, scip_limit_s)
-        left = f", with {loss:,.1f} against a bound of {bound:,.1f}" * (loss - bound > 0.011)
+        best = f"{loss:,.1f}" if loss < 1e19 else "none"
+        left = f"; found {best}, bound {bound:,.1f}" * (loss - bound > 0.011)
+        assert left or abs(loss + found["objective"]) < 0.1, "the two models disagree"
         line |= {"SCIP, s": f"{scip_s:.1f}{left}", "ratio": f"{'over ' * bool(left)}{scip_s / search_s:.0f}"}
     return line
 

@@ -61,6 +61,14 @@ def row_sizes(matrix: Matrix, size: Floats) -> Floats:
     return largest
 
 
+def refused(error: Exception) -> Reply:
+    """For a model that SCIP does not take, as with a coefficient from 1e20. Any other error is raised again,
+    since SCIP's have no class of their own."""
+    if not str(error).startswith("SCIP:"):
+        raise error
+    return Reply(None, np.inf, "", f"SCIP failed ({error})")
+
+
 def stopped_reply(scip: Model, money: float, warm_start: str) -> Reply:
     """After a search, and without its control. The objective was in units of ``money``."""
     status, dual = scip.getStatus(), scip.getDualbound()

@@ -16,6 +16,7 @@ from relaxopf.exact.scip.building import (
     TIME_LIMIT,
     Reply,
     linear_rows,
+    refused,
     row_sizes,
     scip_model,
     stopped_reply,
@@ -66,10 +67,8 @@ def solve_minlp(request: Request) -> Reply:
             return reply
         request = replace(request, settled=False)
         return _Minlp(request, region).solve(request, deadline)
-    except Exception as error:  # SCIP's have no class of their own. It refuses coefficients from 1e20.
-        if not str(error).startswith("SCIP:"):
-            raise
-        return Reply(None, np.inf, "", f"SCIP failed ({error})")
+    except Exception as error:
+        return refused(error)
 
 
 class _Minlp:

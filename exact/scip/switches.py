@@ -3,14 +3,22 @@ and positions, each cone as an equality, and a flow that keeps every bus supplie
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pyscipopt import quicksum
 from pyscipopt.scip import Term
 
-from relaxopf.exact.scip.building import LONGEST_S, Reply, linear_rows, row_sizes, scip_model, stopped_reply
+from relaxopf.exact.scip.building import (
+    LONGEST_S,
+    Reply,
+    linear_rows,
+    refused,
+    row_sizes,
+    scip_model,
+    stopped_reply,
+)
 from relaxopf.exact.scip.running import optimize
 from relaxopf.exact.switching.regions import variable_sizes
 from relaxopf.exact.switching.start import lifted
@@ -22,13 +30,24 @@ from relaxopf.proof.switching.topology import topology_of_one
 from relaxopf.search.log import PhaseLog
 
 
-@dataclass(frozen=True, eq=False)
-class SwitchedReply:
-    reply: Reply
-    is_open: Bools | None  # of its control
+def solve_switched(
+    scope: Scope,
+    reach: Reach,
+    program: ConeProgram,
+    gap: float,
+    bound: float,
+    start: tuple[Bools, Floats] | None,
+    deadline: Deadline,
+) -> tuple[Reply, Bools | None]:
+    """SCIP's word, and the configuration of its control. ``start`` is a configuration with its control."""
+    try:
+        minlp = _Minlp(scope, reach, program, gap, bound)
+        return minlp.solve(minlp.offer(*start) if start else "", deadline)
+    except Exception as error:
+        return refused(error), None
 
 
-class SwitchedMinlp:
+class _Minlp:
     """Its variables are ``z``, with ``x = size * z``."""
 
     def __init__(self, scope: Scope, reach: Reach, program: ConeProgram, gap: float, bound: float) -> None:
@@ -96,7 +115,7 @@ class SwitchedMinlp:
     def _add_supply(self) -> list[Any]:
         """How many buses each arc supplies. One parent a bus would admit a loop that is cut off."""
         scip, arcs, feeder = self.scip, self.scope.switching.arcs, self.scope.switching.feeder
-        supplied, kept = [], [[] for _ in range(feeder.network.size)]  # type: ignore[var-annotated]
+        supplied, kept = [], [list[Any]() for _ in range(feeder.network.size)]
         for arc, used in zip(self.reach.arc, self.z[self.program.variables["used"]], strict=True):
             supplied.append(count := scip.addVar())
             scip.addCons(count <= len(kept) * used)
@@ -124,7 +143,7 @@ class SwitchedMinlp:
         accepted = scip.checkSol(start, printreason=False, original=True) and scip.addSol(start)
         return "accepted" if accepted else "rejected"
 
-    def solve(self, warm_start: str, deadline: Deadline) -> SwitchedReply:
+    def solve(self, warm_start: str, deadline: Deadline) -> tuple[Reply, Bools | None]:
         scip, switching, at = self.scip, self.scope.switching, self.program.variables
         scip.setParam("limits/time", min(deadline.seconds_left, LONGEST_S))
 
@@ -137,13 +156,13 @@ class SwitchedMinlp:
             )
 
         if error := optimize(scip, tell):
-            return SwitchedReply(Reply(None, np.inf, warm_start, f"SCIP failed ({error})"), None)
+            return (Reply(None, np.inf, warm_start, f"SCIP failed ({error})"), None)
         reply = stopped_reply(scip, self.money, warm_start)
         if not scip.getNSols():
-            return SwitchedReply(reply, None)
+            return (reply, None)
         best: Any = scip.getBestSol()
         x, used = np.array([best[each] for each in self.z]) * self.size, np.zeros(len(switching.arcs.z), bool)
         used[self.reach.arc] = x[at["used"]] > 0.5
         positions = [np.argmax([best[on] for on in binaries]) for binaries in self.positions]
         control = np.r_[x[at["u"]] * switching.feeder.network.base_mva, positions]
-        return SwitchedReply(replace(reply, control=control), switching.configuration(used))
+        return (replace(reply, control=control), switching.configuration(used))

@@ -40,16 +40,13 @@ class Configurations:
         self.switching, self.wind_mw, self.settings = switching, wind_mw, settings
         self.best = Tried(switching.before, -np.inf)
         self.values: dict[bytes, float] = {}
-        self.settled: list[Settled] = []
+        self.settled: dict[bytes, tuple[float, Settled]] = {}  # the lowest bound of each, and its proof
 
     @property
     def cutoff(self) -> float:
         """The bound that closes a region."""
-        return float(
-            self.switching.problem.cutoff(
-                np.array(self.best.value), TUNING.switch_gap_share * self.settings.gap
-            )
-        )
+        gap = TUNING.switch_gap_share * self.settings.gap
+        return float(self.switching.problem.cutoff(np.array(self.best.value), gap))
 
     def value(self, is_open: Bools, deadline: Deadline = NEVER) -> float:
         if (known := self.values.get(is_open.tobytes())) is not None:
@@ -69,8 +66,8 @@ class Configurations:
         """Of one configuration, by its own tree, which grows only until it reaches the cutoff."""
         problem = self.switching.configured(is_open)
         is_best = self.best.point is not None and (self.best.is_open == is_open).all()
-        tried, bound = self.best if is_best else self.keep(self.tried(is_open, problem, deadline)), np.inf
-        kept = None
+        tried = self.best if is_best else self.keep(self.tried(is_open, problem, deadline))
+        bound, kept = self.settled.get(is_open.tobytes(), [np.inf])[0], None
         while not bound <= self.cutoff and not deadline.passed:
             gap = self.settings.gap
             if np.isfinite(tried.value):
@@ -88,7 +85,7 @@ class Configurations:
             rows = blank_rows(problem.feeder.controls, kept.wind_mw)
             table = certified(problem, settings, rows, *pruned(problem, kept.evidence, kept.bounds.tree))
             assert table.certificate is not None
-            self.settled.append(Settled(is_open, certificate_bytes(table.certificate)))
+            self.settled[is_open.tobytes()] = bound, Settled(is_open, certificate_bytes(table.certificate))
         return bound
 
 

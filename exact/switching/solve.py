@@ -73,7 +73,8 @@ def _exact(
     search.run(threads)
     assert known.best.point is not None
     bounds = unproved(switching.problem, wind_mw[None], known.best.point).bounds
-    bounds.proved[:], bounds.timed_out[:] = search.tree.bound, search.deadline.passed
+    bounds.timed_out[:] = search.deadline.passed
+    proof, bounds.proved[:] = search.checked()
     if settings.method == "exact":
         _ask_scip(scope, known, bounds, deadline)
     problem = switching.configured(known.best.is_open)
@@ -85,15 +86,15 @@ def _exact(
         row.add_note(0, _CLOSEST)
     elif row.status[0] in (Status.FEASIBLE, Status.UNKNOWN) and not row.note[0]:
         row.add_note(0, _TOO_LARGE if search.too_large else "the own tree of a configuration did not close")
-    proof = None if np.isnan(row.checked_bound[0]) else search.proof()
+    is_open = known.best.is_open if row.has_control[0] else None
     return Reconfiguration(
-        switching, settings, known.best.is_open if row.has_control[0] else None, row, before, proof
+        switching, settings, is_open, row, before, None if np.isnan(row.checked_bound[0]) else proof
     )
 
 
 def _ask_scip(scope: Scope, known: Configurations, bounds: Bounds, deadline: Deadline) -> None:
     """It starts from CVXPY's root alone, so that it is a check of the tree. Its word goes into ``bounds``."""
-    from relaxopf.exact.scip.switches import SwitchedMinlp
+    from relaxopf.exact.scip.switches import solve_switched
     from relaxopf.exact.switching.start import relaxed_start
 
     switching, topology = scope.switching, topology_of(scope.switching, all_arcs(scope.switching))
@@ -101,19 +102,14 @@ def _ask_scip(scope: Scope, known: Configurations, bounds: Bounds, deadline: Dea
     program = switching_program(scope, reach := reach_of(scope, topology))
     own = Configurations(switching, known.wind_mw, known.settings)
     bound, start = relaxed_start(scope, reach, program, own, deadline), own.best
-    minlp = SwitchedMinlp(scope, reach, program, known.settings.gap, max(bound, start.value))
-    warm_start = (
-        minlp.offer(start.is_open, start.point.control[0]) if start.point and start.point.feasible[0] else ""
+    offered = (start.is_open, start.point.control[0]) if start.point and start.point.feasible[0] else None
+    reply, is_open = solve_switched(
+        scope, reach, program, known.settings.gap, max(bound, start.value), offered, deadline
     )
-    found = minlp.solve(warm_start, deadline)
     known.keep(start)
-    if found.is_open is not None and found.reply.control is not None:
-        local = at_wind(switching.configured(found.is_open), known.wind_mw[None])
-        point = optimise(local, np.clip(found.reply.control[None], local.lo, local.hi))
-        known.keep(Tried(found.is_open, float(point.value[0]), point))
-    bounds.claimed[:], bounds.nodes[:], bounds.warm_start[:] = (
-        found.reply.bound,
-        found.reply.nodes,
-        warm_start,
-    )
-    bounds.note[:] = found.reply.stopped
+    if is_open is not None and reply.control is not None:
+        local = at_wind(switching.configured(is_open), known.wind_mw[None])
+        point = optimise(local, np.clip(reply.control[None], local.lo, local.hi))
+        known.keep(Tried(is_open, float(point.value[0]), point))
+    bounds.claimed[:], bounds.nodes[:] = reply.bound, reply.nodes
+    bounds.warm_start[:], bounds.note[:] = reply.warm_start, reply.stopped

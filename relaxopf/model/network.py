@@ -107,9 +107,7 @@ class Network:
     # By name, the branches that stay charged while they are open: whether that is from their from bus.
     charged_from: dict[str, bool] = field(default_factory=dict)
     couplers: tuple[str, ...] = ()  # closed switches whose buses were fused
-    lost_paths: tuple[
-        str, ...
-    ] = ()  # branches that were left out, though another configuration could use them
+    lost_paths: tuple[str, ...] = ()  # branches that were left out, though a configuration could use them
 
     def __post_init__(self) -> None:
         if not 0 < self.base_mva < np.inf:

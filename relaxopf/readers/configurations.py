@@ -31,7 +31,7 @@ def read_configurations(cells: Sequence[str], switching: Switching, file: str) -
 
 def _meanings(switching: Switching) -> dict[str, list[int]]:
     """The switches of each word. A label comes before a number, and that before a pair of buses."""
-    labels, numbers, pairs = ({} for _ in range(3))  # type: ignore[var-annotated]
+    labels, numbers, pairs = (dict[str, list[int]]() for _ in range(3))
     for at, (name, switch) in enumerate(zip(switching.names, switching.switches, strict=True)):
         label = name.partition(" (")[0]
         for word in {name, label}:

@@ -12,6 +12,7 @@ import relaxopf
 from relaxopf.exact.switching.solve import reconfigure
 from relaxopf.exact.switching.start import lifted
 from relaxopf.exact.table import solve_rows
+from relaxopf.exact.tuning import TUNING
 from relaxopf.model.arrays import texts
 from relaxopf.model.network import Generators
 from relaxopf.model.operation import operate
@@ -101,6 +102,11 @@ def test_a_study_without_a_station_closes_where_the_cone_is_loose():
     study |= {"network": replace(network, generators=unit), "stations": []}
     found = relaxopf.reconfigure(study)
     assert (found.status, found.proof) == ("optimal", "checked") and found._found.proof.settled
+
+
+def test_a_configuration_that_runs_out_of_time_gets_what_is_left_at_the_end(monkeypatch):
+    monkeypatch.setattr("relaxopf.exact.switching.search.TUNING", replace(TUNING, configuration_share=0.0))
+    assert against_every_configuration(2).proof.settled
 
 
 def test_a_proof_bounds_nothing_outside_the_regions_of_its_parts():

@@ -139,13 +139,20 @@ def test_a_stopped_search_leaves_a_checked_gap(tmp_path, monkeypatch):
 
 def test_judge_proves_how_far_each_configuration_is(tmp_path):
     best = relaxopf.reconfigure(SMALL)
-    cells = [best.open, "14 15 16", "7-11; branch 15; 13-5", "14 15", "6 14 15"]
+    cells = [best.open, "14 15 16", "7-11; branch 15; 13-5", "14 15", "6 14 15", ""]
     judged = relaxopf.judge(SMALL, pd.DataFrame({"open": cells}), out=tmp_path).rows
     own = relaxopf.solve(SMALL, method="auto").rows.objective[0]
-    assert list(judged.verdict) == ["optimal", "suboptimal", "suboptimal", "infeasible", "infeasible"]
+    assert list(judged.verdict) == [
+        "optimal",
+        "suboptimal",
+        "suboptimal",
+        "infeasible",
+        "infeasible",
+        "no_control",
+    ]
     assert list(judged.objective[:3]) == pytest.approx([best.objective, own, own])
-    assert list(judged.broken_limit_place[3:]) == ["a loop is closed", "bus 7 is cut off"]
-    assert relaxopf.verify(tmp_path).controls_checked == 5 and "gaps" in relaxopf.figures(tmp_path)
+    assert list(judged.broken_limit_place[3:5]) == ["a loop is closed", "bus 7 is cut off"]
+    assert relaxopf.verify(tmp_path).controls_checked == 6 and "gaps" in relaxopf.figures(tmp_path)
     (path := tmp_path / "judged.csv").write_text(path.read_text().replace("14 15 16", "6 15 16"))
     assert not relaxopf.verify(tmp_path).ok
     with pytest.raises(relaxopf.InputError, match=r"line 1 .*no switch '99'"):

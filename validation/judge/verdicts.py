@@ -82,6 +82,8 @@ def _results(best: Table, lines: Lines, switched: Switched | None) -> dict[str, 
     has_tap = np.isfinite(lines.voltage_pu) | np.isnan(lines.tap_distance_pu)
     has_tap &= (np.isfinite(lines.device_settings) | np.isnan(lines.device_distance)).all(axis=1)
     complete = np.isfinite(lines.powers(feeder)).all(axis=1) & has_tap
+    if switched and not switched.switching.is_radial(np.zeros_like(switched.switching.before)):
+        complete &= switched.is_open.any(axis=1)  # an empty cell is no configuration
     tried = judged & complete
     done = _in_configurations(switched, lines, tried) if switched else _outcomes(problem, lines, tried)
 
