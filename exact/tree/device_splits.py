@@ -44,7 +44,7 @@ def coarsest_split(feeder: Feeder, region: Region, optimum: Floats) -> tuple[Int
     return powers + axis, np.minimum(np.floor(at), hi - 1)[each, axis]
 
 
-def device_curvature(problem: Problem, duals: Floats, optimum: Floats) -> Floats:
+def device_curvature(problem: Problem, duals: Floats) -> Floats:
     """As ``secant_curvature``, over all axes. A line's secants lose about the square of its flows' ranges,
     and the range of ``ell`` times that of ``w``."""
     feeder, model = problem.feeder, branch_flow(problem.feeder)

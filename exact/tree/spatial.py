@@ -310,7 +310,7 @@ class _Search:
 
     def zoom(self, nodes: OpenNodes) -> OpenNodes:
         given = self.problem[nodes.row], self.duals[nodes.dual]
-        curvature = device_curvature(*given, nodes.start) if self.devices else secant_curvature(*given)
+        curvature = device_curvature(*given) if self.devices else secant_curvature(*given)
         positions_first = not self.devices or self.rows.scenarios is not None
         return zoom(
             self.feeder,
