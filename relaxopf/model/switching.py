@@ -12,7 +12,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 
 from relaxopf.model.arrays import Bools, Complexes, Floats, Ints, Texts, take
 from relaxopf.model.devices import whole_number
@@ -140,6 +139,8 @@ class Switching:
 
     def require_radial(self, file: str | None = None) -> None:
         """Refuse switches that leave a loop whichever are open."""
+        from scipy.cluster.hierarchy import DisjointSet  # which would slow the start of every command
+
         arcs, names = self.arcs, self.feeder.network.branches.name
         joined = DisjointSet(range(self.feeder.network.size))
         for edge in np.flatnonzero(arcs.fixed[: len(arcs.z) // 2]):
