@@ -23,7 +23,7 @@ def opf(
     *,
     relaxation: Annotated[str, Option("--relaxation", metavar="NAME", help="soc, qc or sdp.")] = "soc",
     method: Annotated[str, Option("--method", metavar="NAME", help=_METHOD)] = "local",
-    gap: Annotated[float, Option("--gap", metavar="GAP", help="Relative gap that counts as optimal.")] = 1e-4,
+    gap: opt.Gap = 1e-4,
     time_limit: Annotated[
         float, Option("--time-limit", metavar="SECONDS", help="Time for the case.")
     ] = 300.0,

@@ -34,6 +34,8 @@ Series = Annotated[
 ]
 Date = Annotated[str | None, Option("--date", metavar="YYYY-MM-DD", help="One day of the series.")]
 Seed = Annotated[int, Option("--seed", metavar="N", help="Seed of the random draws.")]
+Gap = Annotated[float, Option("--gap", metavar="GAP", help="Relative gap that counts as optimal.")]
+SearchTime = Annotated[float, Option("--time-limit", metavar="SECONDS", help="Time for the search.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 NoReport = Annotated[bool, Option("--no-report", help="Do not write report.html.")]
 

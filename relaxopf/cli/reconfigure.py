@@ -22,12 +22,8 @@ def reconfigure(
     wind: opt.Wind = None,
     out: opt.OptionalOut = None,
     method: Annotated[str, Option("--method", metavar="NAME", help=_METHOD)] = "auto",
-    gap: Annotated[
-        float, Option("--gap", metavar="GAP", help="Relative gap that counts as optimal.")
-    ] = opt.GAP,
-    time_limit: Annotated[
-        float, Option("--time-limit", metavar="SECONDS", help="Time for the search.")
-    ] = opt.TIME_LIMIT_S,
+    gap: opt.Gap = opt.GAP,
+    time_limit: opt.SearchTime = opt.TIME_LIMIT_S,
     workers: Annotated[int, Option("--workers", metavar="N", help="Threads.")] = opt.WORKERS,
     as_json: opt.Json = False,
     no_report: opt.NoReport = False,

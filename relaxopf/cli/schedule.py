@@ -25,10 +25,8 @@ def schedule(
     periods: Annotated[int | None, Option("--periods", metavar="N", help="Only the first N periods.")] = None,
     seed: opt.Seed = 0,
     method: Annotated[str, Option("--method", metavar="NAME", help=_METHOD)] = "auto",
-    gap: Annotated[float, Option("--gap", metavar="GAP", help="Relative gap that counts as optimal.")] = 1e-4,
-    time_limit: Annotated[
-        float, Option("--time-limit", metavar="SECONDS", help="Time for the search.")
-    ] = 300.0,
+    gap: opt.Gap = 1e-4,
+    time_limit: opt.SearchTime = 300.0,
     workers: Annotated[int, Option("--workers", metavar="N", help="Local processes.")] = opt.WORKERS,
     as_json: opt.Json = False,
     no_report: opt.NoReport = False,

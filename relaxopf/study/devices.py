@@ -17,7 +17,7 @@ from relaxopf.model.network import Network
 from relaxopf.readers.assemble import Section, make_buses, stack_sections
 from relaxopf.study import schema
 from relaxopf.study.messages import listed
-from relaxopf.study.names import find_bus, find_named
+from relaxopf.study.names import branches_between, find_bus, find_named
 from relaxopf.study.transformer import Taps, named_changer
 
 _NUMBERS = "Give branch and ratio in place of replaces"
@@ -120,15 +120,15 @@ def _site(found: Devices, regulator: schema.Regulator, file: str, place: str) ->
         return site
     assert regulator.branch is not None and regulator.ratio is not None
     start, end = (find_bus(network, bus, file, f"{place}.branch") for bus in regulator.branch)
-    other = np.select([br.from_bus == start, br.to_bus == start], [br.to_bus, br.from_bus], -1)
-    if not (other == end).any():
+    named, leads = branches_between(network, br, start, end)
+    if not named.any():
         ids = network.buses.id
-        mend = f"Bus {ids[start]} has branches to {listed(ids[np.unique(other[other >= 0])])}"
+        mend = f"Bus {ids[start]} {leads}"
         raise InputError(
             f"no closed branch joins bus {ids[start]} to bus {ids[end]}", file, f"{place}.branch", mend
         )
     ratios = regulator.ratio if isinstance(regulator.ratio, list) else regulator.ratio.taps()
-    return _Site(start, np.flatnonzero(other == end), tuple(np.unique(ratios).tolist()))
+    return _Site(start, np.flatnonzero(named), tuple(np.unique(ratios).tolist()))
 
 
 def regulator_fault(changer: TapChanger) -> str:

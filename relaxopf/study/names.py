@@ -5,8 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
+from relaxopf.model.arrays import Bools
 from relaxopf.model.errors import InputError
-from relaxopf.model.network import Network
+from relaxopf.model.network import Branches, Network
 from relaxopf.study.messages import listed, suggest
 
 _NAME = re.compile(r"(?P<label>\w+ (?P<index>\d+))(?: \((?P<name>.*)\))?(?: [hml]v)?", re.DOTALL)
@@ -31,6 +34,13 @@ def find_bus(network: Network, bus_id: int | str, file: str, place: str) -> int:
         known = suggest(bus_id, ids) if isinstance(bus_id, str) else f"Its buses are {listed(ids)}"
         raise InputError(f"{network.name} has no bus {bus_id} in service", file, place, known)
     return position
+
+
+def branches_between(network: Network, branches: Branches, start: int, end: int) -> tuple[Bools, str]:
+    """Those that join two buses, and where the first does lead, for a message."""
+    ends, ids = [branches.from_bus, branches.to_bus], network.buses.id
+    other = np.select([each == start for each in ends], ends[::-1], -1)
+    return other == end, f"has branches to {listed(ids[np.unique(other[other >= 0])])}"
 
 
 def find_named(names: Sequence[str], given: int | str, what: str, file: str, place: str) -> int | None:

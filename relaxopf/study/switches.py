@@ -12,7 +12,7 @@ from relaxopf.model.network import Branches, Network, open_admittance, with_shun
 from relaxopf.model.problem import Problem
 from relaxopf.model.switching import FROM_END, NO_END, TO_END, Switch, Switching
 from relaxopf.study.messages import listed
-from relaxopf.study.names import find_bus, find_named, label_of
+from relaxopf.study.names import branches_between, find_bus, find_named, label_of
 from relaxopf.study.schema import BranchName, StudyFile
 
 
@@ -82,13 +82,9 @@ def named_branches(
         place = f"{key}[{number}]"
         if isinstance(name, list):
             start, end = (find_bus(network, bus, file, place) for bus in name)
-            other = np.select(
-                [every.from_bus == start, every.to_bus == start], [every.to_bus, every.from_bus], -1
-            )
-            if not (named := other == end).any():
-                mend = (
-                    f"Bus {name[0]} has branches to {listed(network.buses.id[np.unique(other[other >= 0])])}"
-                )
+            named, leads = branches_between(network, every, start, end)
+            if not named.any():
+                mend = f"Bus {name[0]} {leads}"
                 raise InputError(f"no branch joins bus {name[0]} to bus {name[1]}", file, place, mend)
         elif (at := find_branch(every.name, name, file, place)) is None:
             mend = f'Give [from, to], or a label such as "{label_of(every.name[-1])}"'

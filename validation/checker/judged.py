@@ -36,14 +36,11 @@ def check_judgement(
     extra = dict(request.manifest["extra"])
     count = extra.pop("lines", None)
     as_solve = replace(request, manifest=request.manifest | {"kind": "solve", "extra": extra})
-    found = _reconfigurations(as_solve, extra.pop(WINDS), result) if WINDS in extra else None
-    best = (
-        check_lone_table(as_solve, result, beside=(JUDGED,))
-        if found is None
-        else best_table(found)
-        if found
-        else None
-    )
+    if WINDS in extra:
+        found = _reconfigurations(as_solve, extra.pop(WINDS), result)
+        best = best_table(found) if found else None
+    else:
+        found, best = [], check_lone_table(as_solve, result, beside=(JUDGED,))
     if best is None:
         return
     if best.settings.safe or best.settings.method == "relaxed" or best.problem.fixed_tap is not None:
